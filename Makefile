@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: scan test lint
+
+scan: $(VENV)/.installed
+	$(BIN)/jaxscan run scans/a-d.toml --out results/a-d.zarr
+	$(BIN)/jaxscan plot results/a-d.zarr --out results/a-d.png
+	$(BIN)/jaxscan run scans/a1-c0.toml --out results/a1-c0.zarr
+	$(BIN)/jaxscan plot results/a1-c0.zarr --out results/a1-c0.png
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,25 @@
+"""Engines run a point program on many lanes at once. They know no dynamics."""
+
+import warnings
+
+import jax
+
+from jaxscan.engines.base import Engine, Program, precision
+from jaxscan.engines.pool import run
+from jaxscan.engines.simd import Simd, UnsupportedError
+from jaxscan.engines.xla import Xla
+from jaxscan.errors import JaxscanError, JaxscanWarning
+
+__all__ = ["Engine", "build", "precision", "run"]
+
+
+def build(program: Program, name: str, what: str, width: int | None = None) -> Engine:
+    """Compile `program`, known to the user as `what`, for the engine of this name. `width` fixes xla's lane count."""
+    if name == "simd" or (name == "auto" and jax.default_backend() == "cpu"):
+        try:
+            return Simd(program)
+        except UnsupportedError as reason:
+            if name == "simd":
+                raise JaxscanError(f"The simd engine can't run {what}, because {reason}. Use engine='xla'.") from None
+            warnings.warn(f"Running {what} on xla rather than simd, because {reason}.", JaxscanWarning, stacklevel=4)
+    return Xla(program, width)

@@ -1,0 +1,95 @@
+"""Run a point program on the vector lanes of every core: flatten it to scalars, and compile that with LLVM."""
+
+import ctypes
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import llvmlite.binding as llvm
+import numpy as np
+from jax import Array
+
+from jaxscan.engines.base import Batch, Lanes, Program, precision
+from jaxscan.engines.pool import cores
+from jaxscan.engines.simd.driver import driver
+from jaxscan.engines.simd.emit import SLOT, Module, operations, scalar_type
+from jaxscan.engines.simd.flatten import flatten
+from jaxscan.engines.simd.graph import UnsupportedError
+
+__all__ = ["Simd", "UnsupportedError"]
+
+_SMALL = 600  # operations in a loop so short that it waits on its own results, unless two vectors run side by side
+
+
+class Simd:
+    name = "simd"
+
+    def __init__(self, program: Program) -> None:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        self.program, self.device = program, f"cpu ({llvm.get_host_cpu_name()})"
+        features = llvm.get_host_cpu_features()
+        register = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+        source, self.width, self.slots, self.outputs = assembly(program, llvm.get_process_triple(), register)
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=llvm.get_host_cpu_name(), features=features.flatten(), opt=2, jit=True
+        )
+        try:
+            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
+        except RuntimeError as error:
+            raise UnsupportedError(f"LLVM refuses it ({' '.join(str(error).splitlines()[:2])})") from error
+        self._code.finalize_object()
+        pointer, integer = ctypes.c_void_p, ctypes.c_int64
+        self.run = ctypes.CFUNCTYPE(integer, *[pointer] * 4, integer)(self._code.get_function_address("run"))
+        self.load = ctypes.CFUNCTYPE(None, pointer, pointer)(self._code.get_function_address("load"))
+
+    def lanes(self) -> list[Lanes]:
+        return [_Lanes(self) for _ in range(cores())]
+
+
+def assembly(program: Program, triple: str, register: int) -> tuple[str, int, int, int]:
+    """LLVM source for vector registers of so many bytes, with the numbers of lanes, state slots and outputs."""
+
+    def load(state: Any, io: Array) -> Any:
+        return jax.tree.map(lambda new, old: jnp.where(io[0] != 0, new, old), program.init(io[1:]), state)
+
+    def advance(state: Any) -> tuple[Any, Array]:
+        state = program.advance(state)
+        return state, program.done(state).astype(program.dtype)
+
+    with precision(program.dtype):
+        state = jax.eval_shape(program.init, jax.ShapeDtypeStruct((program.inputs,), program.dtype))
+        *advanced, done = flatten(advance, state)
+        loaded = flatten(load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype))
+        results = flatten(program.finish, state)
+    width = register // program.dtype.itemsize * (2 if operations(advanced) < _SMALL else 1)
+    module = Module(width)
+    parts = [
+        module.function("load", 2, {(0, i): node for i, node in enumerate(loaded)}),
+        module.function("advance", 2, {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
+        module.function("finish", 2, {(1, i): node for i, node in enumerate(results, 1)}),
+        driver(triple.split("-")[0], width, scalar_type(program.dtype), program.inputs, len(results)),
+        f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}',
+    ]
+    return "\n".join([*module.globals, *parts]), width, len(advanced), len(results)
+
+
+def _aligned(slots: int, width: int) -> np.ndarray:
+    memory = np.zeros((slots * width * SLOT) + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][: slots * width * SLOT].reshape(slots, -1)
+
+
+class _Lanes:
+    def __init__(self, engine: Simd) -> None:
+        self.engine, self.started = engine, False
+        self.state = _aligned(engine.slots, engine.width)
+        self.io = _aligned(1 + max(engine.program.inputs, engine.outputs), engine.width)
+        self.owners = np.zeros((engine.width, 2), np.int64)
+        self.addresses = [array.ctypes.data for array in (self.state, self.io, self.owners)]
+
+    def work(self, batch: Batch | None, rounds: int) -> bool:
+        if batch is not None and not self.started:  # spare lanes repeat a real point, never made-up inputs
+            self.io.view(batch.inputs.dtype)[: 1 + batch.inputs.shape[1]] = np.r_[1, batch.inputs[0]][:, None]
+            self.engine.load(*self.addresses[:2])
+            self.started = True
+        return self.engine.run(*self.addresses, batch and batch.header.ctypes.data, rounds) > 0

@@ -1,0 +1,192 @@
+"""JAX's array primitives, on NumPy arrays of scalar nodes."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscan.engines.simd.functions import maximum, minimum
+from jaxscan.engines.simd.graph import INT64, MAX_NODES, Graph, Node, UnsupportedError
+
+Nodes = np.ndarray
+
+
+def nodes(value: Any) -> Nodes:
+    return np.asarray(value, object)
+
+
+def each(function: Callable[..., Node], *arrays: Nodes) -> Nodes:
+    return nodes(np.frompyfunc(function, len(arrays), 1)(*arrays))
+
+
+def constants(graph: Graph, value: Any, dtype: Any) -> Nodes:
+    if not isinstance(dtype, np.dtype):
+        raise UnsupportedError(f"it computes in {dtype}")
+    array = np.asarray(value).astype(dtype)
+    if array.size > MAX_NODES:
+        raise UnsupportedError(f"it holds an array of {array.size:,} numbers")
+    return nodes([graph.constant(x, dtype) for x in array.flat]).reshape(array.shape)
+
+
+def known(*arrays: Nodes) -> bool:
+    return all(node.known for array in arrays for node in array.flat)
+
+
+def values(array: Nodes, dtype: Any) -> np.ndarray:
+    return np.array([node.detail for node in array.flat], dtype).reshape(array.shape)
+
+
+def reduce(function: Callable[[Node, Node], Node], array: Nodes, axes: Sequence[int], empty: Node | None) -> Nodes:
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    shape = [array.shape[axis] for axis in kept]
+    if array.size == 0:
+        return np.full(shape, empty, object)
+    rows = array.transpose([*kept, *axes]).reshape(int(np.prod(shape)), -1)
+    return nodes([functools.reduce(function, row) for row in rows]).reshape(shape)
+
+
+def dot(left: Nodes, right: Nodes, dimension_numbers: Any, zero: Node) -> Nodes:
+    def grouped(array: Nodes, summed: Sequence[int], batch: Sequence[int]) -> tuple[Nodes, list[int]]:
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        sizes = [int(np.prod([array.shape[axis] for axis in group])) for group in (batch, free, summed)]
+        array = each(lambda node: node.convert(zero.dtype), array)
+        return array.transpose([*batch, *free, *summed]).reshape(sizes), free
+
+    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
+    (a, left_free), (b, right_free) = grouped(left, left_summed, left_batch), grouped(right, right_summed, right_batch)
+    shape = [left.shape[axis] for axis in (*left_batch, *left_free)] + [right.shape[axis] for axis in right_free]
+    if a.size * b.shape[1] > 4 * MAX_NODES:
+        raise UnsupportedError("its matrix products are too large")
+    return reduce(Node.__add__, each(Node.__mul__, a[:, :, None], b[:, None]), [3], zero).reshape(shape)
+
+
+def arg_extreme(comparison: str, array: Nodes, axis: int, dtype: np.dtype) -> Nodes:
+    def position(row: Nodes) -> Nodes:
+        best, index = row[0], row[0].graph.constant(0, dtype)
+        for i, node in enumerate(row[1:], 1):
+            better = node.apply(comparison, best) | (node.apply("ne", node) & best.apply("eq", best))
+            best, index = better.where(node, best), better.where(i, index)
+        return nodes(index)
+
+    return np.apply_along_axis(position, axis, array)
+
+
+def sort(arrays: Sequence[Nodes], dimension: int, before: Callable[[Node, Node], Node]) -> list[Nodes]:
+    """A stable sort of all the arrays by the first, as a network of exchanges between neighbours."""
+    rows = [np.moveaxis(array, dimension, 0).copy() for array in arrays]
+    for end in range(1, len(rows[0])):
+        for i in range(end, 0, -1):
+            swap = each(before, rows[0][i], rows[0][i - 1])
+            for row in rows:
+                low, high = each(Node.where, swap, row[i], row[i - 1]), each(Node.where, swap, row[i - 1], row[i])
+                row[i - 1], row[i] = low[()], high[()]
+    return [np.moveaxis(row, 0, dimension) for row in rows]
+
+
+def _clamped(index: Node, last: int) -> Node:
+    index = index.convert(INT64)
+    return minimum(maximum(index, index.alike(0)), index.alike(last))
+
+
+def _take(array: Nodes, positions: Nodes) -> Nodes:
+    """Entries by flat position: a load from a table if they are all constants, else a chain of choices."""
+    pool = array.ravel()
+    table = tuple(node.detail for node in pool) if known(pool) else None
+
+    def one(position: Node) -> Node:
+        if position.known:
+            return pool[position.detail]
+        if table is not None and pool[0].dtype.kind != "b":
+            return position.graph.node("lookup", pool[0].dtype, (position,), table)
+        return functools.reduce(lambda rest, i: position.apply("eq", i).where(pool[i], rest), range(pool.size), pool[0])
+
+    return each(one, positions)
+
+
+def _offset(array: Nodes, axes: Sequence[int], starts: Sequence[Node], sizes: Sequence[int]) -> Node:
+    """The flat position of a window's corner. As in XLA, the window is pushed back inside the array."""
+    terms = [
+        _clamped(start, array.shape[axis] - sizes[axis]) * int(np.prod(array.shape[axis + 1 :]))
+        for axis, start in zip(axes, starts, strict=True)
+    ]
+    return functools.reduce(Node.__add__, terms)
+
+
+def dynamic_slice(array: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Nodes:
+    if not starts:
+        return array
+    offset = _offset(array, range(array.ndim), starts, sizes)
+    window = np.arange(array.size).reshape(array.shape)[tuple(map(slice, sizes))]
+    return _take(array, each(lambda position: offset + position, window))
+
+
+def dynamic_update_slice(array: Nodes, update: Nodes, starts: Sequence[Node]) -> Nodes:
+    corner = [_clamped(s, n - size) for s, n, size in zip(starts, array.shape, update.shape, strict=True)]
+    if not all(node.known for node in corner):
+        raise UnsupportedError("it writes to an index that depends on the state")
+    result = array.copy()
+    result[tuple(slice(c.detail, c.detail + size) for c, size in zip(corner, update.shape, strict=True))] = update[()]
+    return result
+
+
+def gather(primitive: Any, array: Nodes, indices: Nodes, params: dict[str, Any]) -> Nodes:
+    """JAX says which entries a gather at index zero takes; the real indices then shift those."""
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    numbered = np.arange(array.size).reshape(array.shape)
+    at_zero = params | {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
+    window = np.asarray(primitive.bind(numbered, np.zeros(indices.shape, np.int32), **at_zero))
+
+    def per_window(function: Callable[[Nodes], Node]) -> Nodes:
+        rows = [function(row) for row in indices.reshape(-1, indices.shape[-1])]
+        return np.expand_dims(nodes(rows).reshape(indices.shape[:-1]), numbers.offset_dims)
+
+    def inside(row: Nodes) -> Node:
+        pairs = zip(numbers.start_index_map, row, strict=True)
+        tests = [_clamped(i, array.shape[axis] - sizes[axis]).apply("eq", i.convert(INT64)) for axis, i in pairs]
+        return functools.reduce(Node.__and__, tests)
+
+    offsets = per_window(lambda row: _offset(array, numbers.start_index_map, list(row), sizes))
+    result = _take(array, each(Node.__add__, offsets, window))
+    if params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
+        return result
+    return each(lambda ok, node: ok.where(node, params["fill_value"]), per_window(inside), result)
+
+
+def moved_by_jax(primitive: Any, operands: Sequence[Any], data: Sequence[int], params: dict[str, Any]) -> list[Nodes]:
+    """Run a primitive that only moves its `data` operands about, on their nodes' numbers."""
+    pool: list[Node] = []
+    operands = list(operands)
+    for i in data:
+        array = operands[i]
+        operands[i] = len(pool) + np.arange(array.size, dtype=np.int32).reshape(array.shape)
+        pool += list(array.flat)
+    return [nodes(nodes(pool)[np.asarray(ids)]) for ids in jax.tree.leaves(primitive.bind(*operands, **params))]
+
+
+def _broadcast(array: Nodes, shape: Sequence[int], broadcast_dimensions: Sequence[int]) -> Nodes:
+    sizes = dict(zip(broadcast_dimensions, array.shape, strict=True))
+    return np.broadcast_to(array.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(array: Nodes, p: dict[str, Any]) -> Nodes:
+    return array[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * array.ndim))]
+
+
+# The commonest moves, in NumPy: JAX would compile each one before it ran it.
+MOVES: dict[str, Callable[[list[Nodes], dict[str, Any]], Any]] = {
+    "broadcast_in_dim": lambda a, p: _broadcast(a[0], p["shape"], p["broadcast_dimensions"]),
+    "reshape": lambda a, p: (a[0].transpose(p["dimensions"]) if p["dimensions"] else a[0]).reshape(p["new_sizes"]),
+    "squeeze": lambda a, p: a[0].squeeze(tuple(p["dimensions"])),
+    "transpose": lambda a, p: a[0].transpose(p["permutation"]),
+    "rev": lambda a, p: np.flip(a[0], p["dimensions"]),
+    "slice": lambda a, p: _slice(a[0], p),
+    "split": lambda a, p: np.split(a[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "concatenate": lambda a, p: np.concatenate(a, p["dimension"]),
+    "stack": lambda a, p: np.stack(a, p["axis"]),
+    "unstack": lambda a, p: list(np.moveaxis(a[0], p["axis"], 0)),
+    "tile": lambda a, p: np.tile(a[0], p["reps"]),
+    "dynamic_slice": lambda a, p: dynamic_slice(a[0], [start[()] for start in a[1:]], p["slice_sizes"]),
+    "dynamic_update_slice": lambda a, p: dynamic_update_slice(a[0], a[1], [start[()] for start in a[2:]]),
+}

@@ -1,0 +1,217 @@
+"""JAX's elementwise primitives in terms of vector instructions.
+
+The common transcendental functions are range reductions and Taylor polynomials, accurate to a few ulp and computed in
+float64 whatever their argument's type. The rare ones call the C library lane by lane.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxscan.engines.simd.graph import BOOL, COMPARISONS, FLOAT64, INT64, Node
+
+_ROUNDER = 1.5 * 2.0**52  # adding this rounds to an integer, and leaves that integer in the low bits
+_LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # short, so that its product with an exponent is exact
+_LN2_LOW = 1.9082149292705877e-10
+_HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487111665e-21, 8.4784276603689e-32)  # 33-bit pieces
+_LARGEST_ANGLE = 1e6  # up to here, a quadrant's number times a piece is exact
+_TINY = float(np.finfo(np.float64).tiny)
+
+
+def maximum(a: Node, b: Node) -> Node:
+    return _extreme("gt", a, b)
+
+
+def minimum(a: Node, b: Node) -> Node:
+    return _extreme("lt", a, b)
+
+
+def _extreme(comparison: str, a: Node, b: Node) -> Node:
+    if a.dtype == BOOL:
+        return a | b if comparison == "gt" else a & b
+    if b.known:
+        a, b = b, a
+    better = a.apply(comparison, b).where(a, b)  # b, if either is NaN
+    return a.apply("ne", a).where(a, better) if a.dtype.kind == "f" else better
+
+
+def integer_power(x: Node, n: int) -> Node:
+    if n < 0:
+        return integer_power(x.alike(1) / x, -n)
+    if n < 2:
+        return x if n else x.alike(1)
+    root = integer_power(x, n // 2)
+    return root * root * x if n % 2 else root * root
+
+
+def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """Horner's rule on the even and the odd terms apart, which halves the chain of dependent operations."""
+    square = x * x
+    even, odd = (
+        functools.reduce(lambda total, c: total * square + c, reversed(part[:-1]), x.alike(part[-1]))
+        for part in (coefficients[::2], coefficients[1::2])
+    )
+    return odd * x + even
+
+
+def _library(name: str, *args: Node) -> Node:
+    return args[0].graph.node("library", FLOAT64, args, name)
+
+
+def _unless(rare: Node, usual: Node, name: str, *args: Node) -> Node:
+    """`usual`, except on lanes whose arguments are so rare that the C library may have them."""
+    return usual.graph.branch(rare, lambda inner: [_library(name, *inner)], args, [usual])[0]
+
+
+def _split_exp(x: Node, tail: Node | None = None) -> tuple[Node, Node]:
+    """(s, m) such that exp(x + tail) = 2 s (1 + m), where s is a power of two."""
+    x = minimum(maximum(x, x.alike(-708.0)), x.alike(710.0))
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    k = shifted - _ROUNDER
+    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
+    r = r if tail is None else r + tail
+    m = r * r * _polynomial(r, [1 / math.factorial(i) for i in range(2, 14)]) + r
+    return (shifted.reinterpret(INT64) + 1022).apply("shift_left", 52).reinterpret(FLOAT64), m
+
+
+def _exp(x: Node, tail: Node | None = None) -> Node:
+    scale, m = _split_exp(x, tail)
+    return (x < -708.0).where(0.0, (m * 2 + 2) * scale)
+
+
+def _expm1(x: Node) -> Node:
+    scale, m = _split_exp(x)
+    return (m * scale + (scale - 0.5)) * 2
+
+
+def _split_log(x: Node) -> tuple[Node, Node, Node]:
+    """(k, f, c) such that log(x) = k log(2) + f + c, where |f| < 0.42 is exact and c is of second order."""
+    offset = int(np.float64(math.sqrt(0.5)).view(np.int64))
+    bits = x.reinterpret(INT64)
+    k = (bits - offset).apply("shift_right_arithmetic", 52)
+    f = (bits - k.apply("shift_left", 52)).reinterpret(FLOAT64) - 1
+    s = f / (f + 2)  # log(1 + f) = 2 atanh(s), and 2 s = f - s f
+    z = s * s
+    return k.convert(FLOAT64), f, s * (z * _polynomial(z, [2 / (2 * i + 3) for i in range(10)]) - f)
+
+
+def _ordinary(x: Node) -> Node:
+    return x.apply("ge", _TINY) & (x < math.inf)
+
+
+def _log(x: Node) -> Node:
+    k, f, c = _split_log(x)
+    special = (abs(x) < _TINY).where(-math.inf, (x < 0).where(math.nan, x))
+    return _ordinary(x).where(k * _LN2_HIGH + (f + (k * _LN2_LOW + c)), special)
+
+
+def _log1p(x: Node) -> Node:
+    rounded = x + 1
+    return _log(rounded) + _ordinary(rounded).where((x - (rounded - 1)) / rounded, 0.0)
+
+
+def _power(x: Node, y: Node) -> Node:
+    if y.known and float(y.detail).is_integer() and abs(y.detail) <= 4:
+        return integer_power(x, int(y.detail))
+    # exp(y log|x|), with the product in two pieces: rounding it would cost |y log x| ulp.
+    k, f, c = _split_log(abs(x))
+    whole, small = k * _LN2_HIGH, k * _LN2_LOW + c
+    rough = whole + f
+    high = rough + small
+    low = ((whole - rough) + f) + ((rough - high) + small)
+    product = y.apply("rounded_product", high)
+    size = _exp(product, y * low + y.apply("fma", high, -product))
+    half = y * 0.5
+    signed = half.apply("floor").apply("eq", half).where(size, -size)
+    result = (x < 0).where(y.apply("floor").apply("eq", y).where(signed, math.nan), size)
+    vanishes = x.apply("eq", 0) & (y > 0)
+    usual = (_ordinary(abs(x)) & (abs(product) < 1e6)) | vanishes | x.apply("ne", x) & y.apply("ne", 0)
+    return _unless(~usual, vanishes.where(0.0, x.apply("ne", x).where(x, result)), "pow", x, y)
+
+
+def _sine(x: Node, quarter_turns: int) -> Node:
+    """sin(x + quarter_turns pi / 2). A sine and a cosine of one angle share all but the last few operations."""
+    shifted = x * (2 / math.pi) + _ROUNDER
+    k = shifted - _ROUNDER
+    r = functools.reduce(lambda r, piece: r - k * piece, _HALF_PI, x)
+    z = r * r
+    sine = r * z * _polynomial(z, [(-1) ** i / math.factorial(2 * i + 1) for i in range(1, 9)]) + r
+    cosine = z * _polynomial(z, [(-1) ** i / math.factorial(2 * i) for i in range(1, 9)]) + 1
+    quadrant = shifted.reinterpret(INT64) + quarter_turns
+    size = (quadrant & 1).apply("ne", 0).where(cosine, sine).reinterpret(INT64)
+    value = size.apply("xor", (quadrant & 2).apply("shift_left", 62)).reinterpret(FLOAT64)
+    return _unless(abs(x) > _LARGEST_ANGLE, value, "cos" if quarter_turns else "sin", x)
+
+
+def _tanh(x: Node) -> Node:
+    m = _expm1(abs(x) * -2)
+    return (m / (m + 2)).apply("copysign", x)
+
+
+def _sinh(x: Node) -> Node:
+    m = _expm1(abs(x))
+    return _unless(abs(x) > 700, ((m + m / (m + 1)) * 0.5).apply("copysign", x), "sinh", x)
+
+
+def _cosh(x: Node) -> Node:
+    e = _exp(abs(x))
+    return _unless(abs(x) > 700, e * 0.5 + e.alike(0.5) / e, "cosh", x)
+
+
+def _remainder(x: Node, y: Node) -> Node:
+    """C's fmod. It is exact: the quotient is at most one too large, and a fused multiply-add doesn't round."""
+    a, b = abs(x), abs(y)
+    quotient = (a / b).apply("floor")
+    r = (-quotient).apply("fma", b, a)
+    r = (r < 0).where((-quotient + 1).apply("fma", b, a), r)
+    return _unless((quotient > 2.0**50) | b.apply("eq", math.inf), r.apply("copysign", x), "fmod", x, y)
+
+
+def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
+    return lambda *args: function(*(arg.convert(FLOAT64) for arg in args)).convert(args[0].dtype)
+
+
+def _instruction(op: str) -> Callable[..., Node]:
+    return lambda first, *others: first.apply(op, *others)
+
+
+_INSTRUCTIONS = "add sub mul div neg abs sqrt floor ceil and or xor"
+_SHIFTS = "shift_left shift_right_logical shift_right_arithmetic"
+_LIBRARY = "asin acos atan atan2 asinh acosh atanh erf erfc cbrt"
+_TRANSCENDENTAL: dict[str, Callable[..., Node]] = {
+    "exp": _exp,
+    "exp2": lambda x: _power(x.alike(2), x),
+    "expm1": _expm1,
+    "log": _log,
+    "log1p": _log1p,
+    "pow": _power,
+    "sin": lambda x: _sine(x, 0),
+    "cos": lambda x: _sine(x, 1),
+    "tan": lambda x: _sine(x, 0) / _sine(x, 1),
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "tanh": _tanh,
+    "logistic": lambda x: x.alike(1) / (_exp(-x) + 1),
+} | {name: functools.partial(_library, name) for name in _LIBRARY.split()}
+
+ELEMENTWISE: dict[str, Callable[..., Node]] = {
+    **{name: _instruction(name) for name in (*_INSTRUCTIONS.split(), *_SHIFTS.split(), *COMPARISONS)},
+    **{name: _in_float64(function) for name, function in _TRANSCENDENTAL.items()},
+    "add_any": Node.__add__,
+    "not": Node.__invert__,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "rem": lambda x, y: _in_float64(_remainder)(x, y) if x.dtype.kind == "f" else x.apply("rem", y),
+    "square": lambda x: x * x,
+    "one_minus_square": lambda x: (x + 1) * (-x + 1),
+    "rsqrt": lambda x: x.alike(1) / x.apply("sqrt"),
+    "sign": lambda x: (x > 0).where(1, (x < 0).where(-1, x) if x.dtype.kind != "u" else x),
+    "is_finite": lambda x: abs(x) < math.inf,
+    # The total order of sorting, in which NaN comes last.
+    "lt_to": lambda a, b: (a < b) | (b.apply("ne", b) & a.apply("eq", a)),
+    "le_to": lambda a, b: a.apply("le", b) | b.apply("ne", b),
+    "eq_to": lambda a, b: a.apply("eq", b) | (a.apply("ne", a) & b.apply("ne", b)),
+}

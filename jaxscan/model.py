@@ -1,0 +1,180 @@
+"""What a model is: a JAX function, with names and defaults for its variables and parameters."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscan.errors import JaxscanError, choose, normalise, number
+
+
+class Parameters:
+    """The `p` that a model receives: `p.rho`, or `p["lambda"]` for a name that Python reserves."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.__dict__[choose(name, self.__dict__, "parameter")]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """The surface `function(u, p) == 0`, crossed upwards (`direction=1`), downwards (-1) or either way (0)."""
+
+    function: Callable[[Array, Any], Any]
+    direction: int = 1
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise JaxscanError("A Section needs a function of (u, p), such as Section(lambda u, p: u[0] - 25).")
+        if self.direction not in (-1, 0, 1):
+            raise JaxscanError(f"A Section's direction is 1 (upwards), -1 or 0 (both), not {self.direction!r}.")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A flow or a map, as made by `flow` or `discrete_map`. Calling it calls the function that it wraps."""
+
+    name: str
+    kind: Literal["flow", "map"]
+    function: Callable[..., Any]
+    state: Mapping[str, float]
+    params: Mapping[str, float]
+    positive: bool
+    observe: str
+    section: Section | None
+    forcing_period: float | Callable[[Any], Any] | None
+    angles: Mapping[str, float]
+    defaults: Mapping[str, Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} {self.name}: state {dict(self.state)}, params {dict(self.params)}>"
+
+
+def named(model: Model, params: Iterable[Any]) -> Parameters:
+    """Give a vector of parameter values the model's names."""
+    return Parameters(dict(zip(model.params, params, strict=True)))
+
+
+def evaluate(model: Model, t: Any, u: Array, params: Array) -> Array:
+    """The velocity of a flow at `u`, or the image of `u` under a map, as an array like `u`."""
+    p = named(model, params)
+    result = model.function(t, u, p) if model.kind == "flow" else model.function(u, p)
+    if result is None:
+        raise JaxscanError("it returns nothing. Return one value per variable.")
+    value = jnp.asarray(result)
+    if value.size != u.size or (value.ndim > 1 and u.size > 1):
+        got = f"{value.size} value(s)" if value.ndim <= 1 else f"an array of shape {value.shape}"
+        raise JaxscanError(f"it returns {got}, but its state has {u.size}. Return one value per variable.")
+    if jnp.iscomplexobj(value):
+        raise JaxscanError("it returns complex numbers. Make the real and imaginary parts separate variables.")
+    return value.reshape(u.shape).astype(u.dtype)
+
+
+def forcing_period(model: Model, params: Array) -> Array:
+    period = model.forcing_period
+    return jnp.asarray(period(named(model, params)) if callable(period) else period, params.dtype).reshape(())
+
+
+def height(model: Model, section: Section, u: Array, params: Array) -> Array:
+    """How far `u` lies above the section."""
+    return jnp.asarray(section.function(u, named(model, params)), u.dtype).reshape(())
+
+
+def flow(
+    *,
+    state: Mapping[str, float],
+    params: Mapping[str, float] | None = None,
+    positive: bool = False,
+    observe: str | None = None,
+    section: Section | None = None,
+    forcing_period: float | Callable[[Any], Any] | None = None,
+    angles: Mapping[str, float] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Make a model of the differential equation `du/dt = f(t, u, p)`.
+
+    Args:
+        state: The variables' names, in the order of `u`, with their default start.
+        params: The parameters' names with their default values.
+        positive: The variables are populations: they keep their sign and relative accuracy at any size.
+        observe: The variable whose maxima `period` counts. Default: the first.
+        section: Count crossings of this surface instead.
+        forcing_period: The period of the forcing, as a number or a function of `p`.
+        angles: Variables that live on a circle, with its circumference.
+        defaults: Settings of `scan` that suit this model.
+    """
+    if not (forcing_period is None or callable(forcing_period)):
+        forcing_period = number(forcing_period, "forcing_period", above=0)
+    return _decorator("flow", state, params, angles, defaults, bool(positive), observe, section, forcing_period)
+
+
+def discrete_map(
+    *,
+    state: Mapping[str, float],
+    params: Mapping[str, float] | None = None,
+    angles: Mapping[str, float] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Make a model of the iteration `u <- f(u, p)`. The arguments are those of `flow`."""
+    return _decorator("map", state, params, angles, defaults)
+
+
+def _decorator(
+    kind: Literal["flow", "map"],
+    state: Mapping[str, float],
+    params: Mapping[str, float] | None,
+    angles: Mapping[str, float] | None,
+    defaults: Mapping[str, Any] | None,
+    positive: bool = False,
+    observe: str | None = None,
+    section: Section | None = None,
+    period: float | Callable[[Any], Any] | None = None,
+) -> Callable[[Callable[..., Any]], Model]:
+    state, params, angles = _values(state, "state"), _values(params, "params"), _values(angles, "angles")
+    if not state:
+        raise JaxscanError("A model needs at least one variable, such as state={'x': 0.1}.")
+    if shared := sorted(state.keys() & params.keys()):
+        raise JaxscanError(f"{shared[0]!r} names both a variable and a parameter. Rename one of them.")
+    for name, circumference in angles.items():
+        choose(name, state, "variable", " in angles")
+        number(circumference, f"angles[{name!r}]", above=0)
+    if not isinstance(section, Section | None):
+        raise JaxscanError("section must be a Section, such as js.Section(lambda u, p: u[0] - 25).")
+    if not isinstance(defaults, Mapping | None):
+        raise JaxscanError("defaults must be a dict of scan settings, such as {'transient': 3000}.")
+    observed = next(iter(state)) if observe is None else choose(observe, state, "variable", " in observe")
+    settings = MappingProxyType(dict(defaults or {}))
+
+    def decorate(function: Callable[..., Any]) -> Model:
+        name = getattr(function, "__name__", "model")
+        model = Model(name, kind, function, state, params, positive, observed, section, period, angles, settings)
+        object.__setattr__(model, "__doc__", function.__doc__)
+        return model
+
+    return decorate
+
+
+def _values(values: Mapping[str, float] | None, what: str) -> Mapping[str, float]:
+    if not isinstance(values, Mapping | None):
+        raise JaxscanError(f"{what} must be a dict of names and numbers, such as {{'x': 1.0}}.")
+    result: dict[str, float] = {}
+    for name, value in (values or {}).items():
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise JaxscanError(f"{name!r} in {what} is not a Python identifier. Use letters, digits and underscores.")
+        if normalise(name) in result:
+            raise JaxscanError(f"{name!r} stands twice in {what}, in spellings that Python reads alike. Rename one.")
+        result[normalise(name)] = number(value, f"{what}[{name!r}]")
+    return MappingProxyType(result)

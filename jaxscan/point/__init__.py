@@ -1,0 +1,1 @@
+"""What happens at one parameter point, in pure JAX: stepping, tangents, observers and labels."""

@@ -1,0 +1,50 @@
+"""What makes a scan the same scan: its model, its values and its settings."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxscan.store.layout import Layout
+
+# These say where and how a result was computed, not what it is.
+_CIRCUMSTANCES = {"jaxscan_format", "engine", "device", "lanes", "versions"}
+_TABLES = {"params", "initial", "traits"}
+
+
+def same_equations(a: Sequence[float], b: Sequence[float]) -> bool:
+    """Compare two fingerprints, allowing for another machine's rounding."""
+    return len(a) == len(b) and bool(np.allclose(a, b, rtol=0, atol=1e-8))
+
+
+def difference(stored: xr.Dataset, layout: Layout, attrs: Mapping[str, Any]) -> str | None:
+    """The first way in which a stored scan differs from the one described, or None."""
+    if stored.attrs.get("model") != attrs["model"]:
+        return f"its model is {stored.attrs.get('model')}, not {attrs['model']}"
+    if (dims := list(stored["regime"].dims)) != list(layout.grid):
+        return f"its dimensions are {dims}, not {list(layout.grid)}"
+    for name, values in layout.grid.items():
+        if not np.array_equal(old := stored[name].values, values):
+            both = [f"{len(v)} from {v[0]:g} to {v[-1]:g}" for v in (old, values)]
+            return f"its axis {name} has other values" + (" ({}, not {})".format(*both) if both[0] != both[1] else "")
+    for name in [name for name in {**attrs, **stored.attrs} if name not in _CIRCUMSTANCES | {"fingerprint"}]:
+        old, new = stored.attrs.get(name), attrs.get(name)
+        if old != new:
+            return (
+                _first_change(name, json.loads(old), json.loads(new))
+                if name in _TABLES and old and new
+                else (f"its {name} is {old}, not {new}")
+            )
+    if not same_equations(stored.attrs.get("fingerprint", ()), attrs["fingerprint"]):
+        return f"the equations of {attrs['model']}, or its section or forcing period, have been edited since"
+    return None
+
+
+def _first_change(name: str, old: Any, new: Any) -> str:
+    if isinstance(old, dict) and isinstance(new, dict) and list(old) == list(new):
+        key = next((key for key in old if old[key] != new[key]), None)
+        if key is not None:
+            return f"its {name} has {key} = {old[key]}, not {new[key]}"
+    return f"its {name} is {old}, not {new}"

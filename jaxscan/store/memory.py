@@ -1,0 +1,41 @@
+"""A result that is held in memory."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from jaxscan.errors import JaxscanError
+from jaxscan.store.layout import Layout, Tile
+
+
+def check_room(layout: Layout) -> None:
+    available = psutil.virtual_memory().available
+    limit = Path("/sys/fs/cgroup/memory.max")  # a container's or a batch job's share
+    if limit.exists() and (text := limit.read_text().strip()).isdigit():
+        available = min(available, int(text))
+    if layout.nbytes > 0.8 * available:
+        raise JaxscanError(
+            f"The result would take {layout.nbytes / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory are free. "
+            "Pass store='name.zarr' to write it to disk instead."
+        )
+
+
+class Memory:
+    def __init__(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
+        self.layout, self.attrs = layout, dict(attrs)
+        self.arrays = {name: np.full(a.shape, a.fill, a.dtype) for name, a in layout.arrays().items()}
+
+    def has(self, tile: Tile, name: str | None = None) -> bool:
+        return False
+
+    def write(self, tile: Tile, values: Mapping[str, np.ndarray]) -> None:
+        for name, value in values.items():
+            self.arrays[name][tile[: value.ndim]] = value
+
+    def dataset(self) -> xr.Dataset:
+        variables = {name: (a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays().items()}
+        return xr.Dataset(variables, self.layout.coords, self.attrs)

@@ -1,0 +1,1 @@
+"""Scans: from arguments to a grid, to tiles, to a result."""

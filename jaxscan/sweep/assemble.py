@@ -1,0 +1,58 @@
+"""Turn a tile's reports into a result's variables, and number the basins once all the tiles are there."""
+
+import itertools
+import math
+
+import numpy as np
+
+from jaxscan.point.report import Report
+from jaxscan.store import layout, reader
+from jaxscan.store.layout import Tile
+from jaxscan.store.memory import Memory
+from jaxscan.store.writer import Writer
+from jaxscan.sweep.attractors import NEEDED, Catalogue
+from jaxscan.sweep.job import Job
+
+
+def _catalogue(job: Job) -> Catalogue:
+    return Catalogue(job.system.circles, max(1e-4, 300 * (job.settings.rtol or 0), 1000 * job.system.eps))
+
+
+def variables(job: Job, tile: Tile, rows: np.ndarray) -> dict[str, np.ndarray]:
+    shape = layout.extent(tile)
+    values = Report.unpack(job.system, rows.reshape(*shape, -1))._asdict()
+    for name in ("regime", "period", "extinct"):
+        values[name] = np.asarray(values[name]).astype(layout.VARIABLES[name].dtype)
+    if job.grid.several_starts:
+        orbits = {name: values[name].reshape(-1, *values[name].shape[len(shape) - 1 :]) for name in NEEDED}
+        values["attractors"] = np.asarray(_catalogue(job).number(orbits).reshape(shape).max(axis=-1) + 1)
+    return values
+
+
+def number_basins(job: Job, target: Memory | Writer, again: bool) -> None:
+    """Write `attractor`, unless it is there. Numbers are shared by all the starts at one parameter point."""
+    plan = target.layout
+    if "attractor" not in plan.arrays():
+        return
+    tiles = list(layout.tiles(plan.shape, plan.tile))
+    if not again and all(target.has(tile, "attractor") for tile in tiles):
+        return
+    result, dims = target.dataset(), list(plan.grid)
+    outer = [i for i, dim in enumerate(dims) if dim in job.grid.params]
+    order = outer + [i for i in range(len(dims)) if i not in outer]
+
+    def parameters(tile: Tile) -> list[int]:
+        return [tile[i].start for i in outer]
+
+    for _, group in itertools.groupby(sorted(tiles, key=parameters), parameters):
+        catalogue = _catalogue(job)
+        for tile in group:
+            shape = [layout.extent(tile)[i] for i in order]
+            flat = math.prod(shape[: len(outer)]), math.prod(shape[len(outer) :])
+            orbits = {}
+            for name in NEEDED:
+                values = reader.read(result[name][tile])
+                orbits[name] = values.transpose(*order, *range(len(dims), values.ndim)).reshape(
+                    *flat, *values.shape[len(dims) :]
+                )
+            target.write(tile, {"attractor": catalogue.number(orbits).reshape(shape).transpose(np.argsort(order))})

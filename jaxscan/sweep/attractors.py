@@ -1,0 +1,76 @@
+"""Tell which orbits reached the same attractor, from what was measured along them.
+
+Cycles are compared closely. Two chaotic orbits never look quite alike, so they count as different only on clear
+evidence: a count is the number of attractors that were found, and there may be more.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxscan.regime import Regime
+
+Orbits = Mapping[str, np.ndarray]
+NEEDED = ("regime", "period", "cycle_time", "lyapunov", "lyapunov_error", "extinct")
+NEEDED += ("minimum", "maximum", "average", "final_state")
+MOST = 128  # at one parameter point. A conservative system has another orbit for every start.
+
+
+def _same(a: Orbits, b: Orbits, circles: np.ndarray, noise: float) -> np.ndarray:
+    def within(difference: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        return (~(np.abs(difference) > tolerance) | (a["extinct"] & b["extinct"])).all(axis=-1)
+
+    def apart(name: str) -> np.ndarray:
+        difference = a[name] - b[name]
+        return difference - circles * np.round(difference / np.where(circles > 0, circles, np.inf))
+
+    size = np.maximum(np.maximum(np.abs(a["final_state"]), np.abs(b["final_state"])), circles)
+    slack = noise * size + 1e-12 * size.max(axis=-1, keepdims=True)
+    widths = a["maximum"] - a["minimum"], b["maximum"] - b["minimum"]
+    width, mean = np.maximum(*widths), apart("average")
+    extent = np.maximum(np.abs(apart("minimum")), np.abs(apart("maximum")))
+    cycle = within(extent, 0.01 * width + slack) & within(mean, 2e-3 * width + slack)
+    cycle &= (a["period"] == b["period"]) & (np.abs(a["cycle_time"] - b["cycle_time"]) <= 1e-3 * a["cycle_time"])
+    torus = within(extent, 0.05 * width + slack) & within(mean, 0.02 * width + slack)
+
+    shared = np.minimum(a["maximum"], b["maximum"]) - np.maximum(a["minimum"], b["minimum"])
+    chaos = within(np.minimum(shared - 0.7 * np.minimum(*widths), 0), slack) & within(mean, 0.2 * width + slack)
+    (first, second), errors = (x["lyapunov"][..., 0] for x in (a, b)), (x["lyapunov_error"][..., 0] for x in (a, b))
+    chaos &= np.abs(first - second) < 6 * np.hypot(*errors) + 0.1 * np.maximum(first, second)
+
+    kind, other = (np.where(x["regime"] == Regime.HYPERCHAOTIC, Regime.CHAOTIC, x["regime"]) for x in (a, b))
+    tests = {
+        Regime.FIXED_POINT: within(apart("final_state"), slack),
+        Regime.PERIODIC: cycle,
+        Regime.QUASIPERIODIC: torus,
+        Regime.CHAOTIC: chaos,
+    }
+    return (kind == other) & np.select([kind == regime for regime in tests], list(tests.values()), False)
+
+
+class Catalogue:
+    """The attractors met so far at each of some parameter points, numbered from 0 in the order of meeting."""
+
+    def __init__(self, circles: np.ndarray, noise: float) -> None:
+        self.circles, self.noise = circles, noise
+        self.known: list[dict[str, np.ndarray]] = []  # entry k has each point's attractor k, or is pending there
+
+    def number(self, orbits: Orbits) -> np.ndarray:
+        """Number orbits laid out as (parameter point, start). One that reached no attractor gets -1."""
+        regime = orbits["regime"]
+        numbers, points = np.full(regime.shape, -1, np.int16), np.arange(len(regime))
+        open_ = (regime >= Regime.FIXED_POINT) & (regime <= Regime.HYPERCHAOTIC)
+        for k in range(MOST):
+            if not open_.any():
+                break
+            if k == len(self.known):
+                self.known.append({name: np.zeros_like(orbits[name][:, :1]) for name in NEEDED})
+            new = (self.known[k]["regime"][:, 0] == Regime.PENDING) & open_.any(axis=1)
+            first = open_.argmax(axis=1)
+            for name, values in self.known[k].items():
+                values[new, 0] = orbits[name][points[new], first[new]]
+            with np.errstate(invalid="ignore"):
+                found = open_ & _same(orbits, self.known[k], self.circles, self.noise)
+            found[points[new], first[new]] = True
+            numbers[found], open_ = k, open_ & ~found
+        return numbers

@@ -1,0 +1,108 @@
+"""The points of a scan, and the tiles in which they are computed and stored."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxscan.errors import JaxscanError, choose, number
+from jaxscan.model import Model
+from jaxscan.store import layout
+
+MAX_POINTS = 10**11
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    model: Model
+    axes: dict[str, np.ndarray]
+    params: dict[str, float]
+    starts: list[dict[str, float]]
+    several_starts: bool  # they were given as a list, and so make a dimension
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*map(len, self.axes.values()), *([len(self.starts)] if self.several_starts else []))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def rows(self, index: Sequence[np.ndarray], tail: Sequence[float] = (), dtype: Any = float) -> np.ndarray:
+        """A row for each point: its parameters, its start and `tail`. `index` has an array per dimension."""
+        template = np.array([[*self.params.values(), *start.values(), *tail] for start in self.starts], dtype)
+        rows = np.empty((*np.broadcast_shapes(*map(np.shape, index)), template.shape[1]), dtype)
+        rows[...] = template[index[-1] if self.several_starts else 0]
+        columns = [*self.params, *self.model.state]
+        for (name, values), positions in zip(self.axes.items(), index, strict=False):
+            rows[..., columns.index(name)] = values[positions]
+        return rows.reshape(-1, template.shape[1])
+
+    def box(self) -> np.ndarray:
+        """Two rows, with the least and the greatest value of each parameter and of each variable's start."""
+        fixed = {name: [start[name] for start in self.starts] for name in self.model.state}
+        columns = [self.axes.get(name, values) for name, values in {**self.params, **fixed}.items()]
+        return np.array([[np.min(column), np.max(column)] for column in columns]).T
+
+    def tile(self, points: int) -> tuple[int, ...]:
+        """The shape of a tile with at most about so many points. It holds all the starts of a point."""
+        shape = list(self.shape)
+        free = range(len(self.axes))
+        while math.prod(shape) > points and any(shape[i] > 1 for i in free):
+            longest = max(free, key=shape.__getitem__)
+            shape[longest] = 1 << (shape[longest] - 1).bit_length() - 1
+        return tuple(shape)
+
+
+def make(model: Model, axes: Any, params: Any, initial: Any) -> Grid:
+    where = f" of {model.name}"
+    values = {}
+    for name, given in _mapping(axes, "axes", "{'a': np.linspace(1, 4, 256)}").items():
+        key = choose(name, [*model.params, *model.state], "parameter or variable", where)
+        if key in layout.RESERVED:
+            raise JaxscanError(f"An axis can't be called {key!r}: the result uses that name. Rename it in the model.")
+        if key in values:
+            raise JaxscanError(f"The axis {key!r} is given twice, in spellings that Python reads alike. Remove one.")
+        values[key] = _axis(key, given)
+
+    def override(defaults: Mapping[str, float], given: Any, argument: str, what: str) -> dict[str, float]:
+        result = dict(defaults)
+        for name, value in _mapping(given, argument, f"{{{next(iter(defaults), 'x')!r}: 0.5}}").items():
+            key = choose(name, defaults, what, where)
+            if key in values:
+                raise JaxscanError(f"{key!r} is an axis and also has a value in {argument}. Remove one of the two.")
+            result[key] = number(value, f"The {what} {key}")
+        return result
+
+    several = isinstance(initial, list | tuple)
+    if several and not initial:
+        raise JaxscanError("initial is an empty list. Give at least one start, or leave it out.")
+    starts = [override(model.state, start, "initial", "variable") for start in (initial if several else [initial])]
+    grid = Grid(model, values, override(model.params, params, "params", "parameter"), starts, several)
+    if grid.size > MAX_POINTS:
+        raise JaxscanError(f"The axes make {grid.size:.3g} points; the limit is {MAX_POINTS:.0g}. Use fewer values.")
+    return grid
+
+
+def _mapping(value: Any, argument: str, example: str) -> Mapping[Any, Any]:
+    if not isinstance(value, Mapping | None):
+        raise JaxscanError(f"{argument} takes a dict of names and values, such as {example}, not {value!r:.60}.")
+    return value or {}
+
+
+def _axis(name: str, given: Any) -> np.ndarray:
+    try:
+        values = np.asarray(given)
+    except (ValueError, TypeError):
+        values = np.array(None)
+    if values.dtype.kind not in "iuf" or values.ndim != 1:
+        hint = " To fix it at one value, use params." if values.ndim == 0 and values.dtype.kind in "iuf" else ""
+        raise JaxscanError(f"The axis {name!r} must be a flat list or array of real numbers.{hint}")
+    if values.size == 0:
+        raise JaxscanError(f"The axis {name!r} is empty. Give it at least one value.")
+    if not np.isfinite(values).all():
+        position = int(np.argmin(np.isfinite(values)))
+        raise JaxscanError(f"The axis {name!r} holds {values[position]} at position {position}. Use finite numbers.")
+    return values.astype(np.float64)

@@ -1,0 +1,146 @@
+"""Try a model before any work is done: can JAX trace it, does it use time, and what does it compute?"""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxscan.engines import precision
+from jaxscan.errors import JaxscanError
+from jaxscan.model import Model, Section, evaluate, forcing_period, height
+from jaxscan.sweep.cache import Cache
+from jaxscan.sweep.grid import Grid
+
+MAX_VARIABLES = 1000
+_PROBES = 256
+_probes_by_digest = Cache[Callable[..., Array]]()
+_FIXES = {
+    jax.errors.TracerBoolConversionError: "it uses Python's if, and, or, min or max on a traced value. "
+    "Use jnp.where, jnp.minimum or jnp.maximum.",
+    jax.errors.TracerArrayConversionError: "it calls NumPy on a traced value. Use jax.numpy (jnp) instead.",
+    jax.errors.TracerIntegerConversionError: "it uses a traced value as a Python integer. "
+    "Make that a constant, not a parameter.",
+    jax.errors.ConcretizationTypeError: "it turns a traced value into a Python number, as math.sin or float() do. "
+    "Use jax.numpy (jnp) instead.",
+}
+
+
+class Findings(NamedTuple):
+    uses_time: bool
+    digest: str  # the same only for the very same traced program
+    probe: Callable[..., Array]  # the model, its section and its forcing period, at rows of (t, u, params)
+
+
+def examine(grid: Grid, section: Section | None, dtype: np.dtype) -> Findings:
+    """Raise `JaxscanError` if the model can't be run."""
+    model = grid.model
+    if len(model.state) > MAX_VARIABLES:
+        raise JaxscanError(f"{model.name} has {len(model.state):,} variables; the limit is {MAX_VARIABLES:,}.")
+    _check_signature(model)
+    parts: dict[str, Callable[[Array, Array, Array], Any]] = {
+        f"The model {model.name}": lambda t, u, p: jax.jvp(lambda u: evaluate(model, t, u, p), (u,), (u,))[0]
+    }
+    if section:
+        parts[f"The section of {model.name}"] = lambda t, u, p: height(model, section, u, p)[None]
+    if model.forcing_period is not None:
+        parts[f"The forcing_period of {model.name}"] = lambda t, u, p: forcing_period(model, p)[None]
+    with precision(dtype):
+        shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (len(model.state),), (len(model.params),))]
+        traced = [_trace(what, function, shapes) for what, function in parts.items()]
+    time, equations = traced[0].jaxpr.invars[0], traced[0].jaxpr
+    uses_time = any(var is time for var in [*equations.outvars, *(v for eqn in equations.eqns for v in eqn.invars)])
+    digest = hashlib.sha256(b"".join([repr(list(map(str, traced))).encode(), *_constants(traced)])).hexdigest()
+    joined = jax.jit(jax.vmap(lambda *args: jnp.concatenate([function(*args) for function in parts.values()])))
+    probe = _probes_by_digest.get(digest, lambda: joined)
+    if model.forcing_period is not None:
+        _check_forcing(model, probe, *_probes(len(model.params), grid.box()))
+    return Findings(uses_time, digest, probe)
+
+
+def fingerprint(findings: Findings, model: Model, box: np.ndarray) -> list[float]:
+    """Nearly the same numbers on any machine for the same equations, however they are written. See `Grid.box`."""
+    return _condense(_probe(findings.probe, *_probes(len(model.params), box)))
+
+
+def _probe(probe: Callable[..., Array], *rows: np.ndarray) -> np.ndarray:
+    with precision(np.dtype(np.float64)):
+        return np.asarray(probe(*rows))
+
+
+def _constants(part: Any) -> Iterator[bytes]:
+    """The arrays in a jaxpr, which its text leaves out."""
+    if isinstance(part, list | tuple):
+        for member in part:
+            yield from _constants(member)
+    elif hasattr(part, "eqns"):
+        literals = [var.val for eqn in part.eqns for var in eqn.invars if isinstance(var, Literal)]
+        for value in (*getattr(part, "consts", ()), *literals):
+            yield np.asarray(value).tobytes() if isinstance(jax.typeof(value).dtype, np.dtype) else repr(value).encode()
+        yield from _constants([list(eqn.params.values()) for eqn in part.eqns])
+
+
+def _check_signature(model: Model) -> None:
+    wanted = ("t", "u", "p") if model.kind == "flow" else ("u", "p")
+    try:
+        inspect.signature(model.function).bind(*wanted)
+    except TypeError:
+        raise JaxscanError(f"The {model.kind} {model.name} must take the arguments ({', '.join(wanted)}).") from None
+    except ValueError:
+        pass  # it has no signature to look at
+
+
+def _trace(what: str, function: Callable[..., Any], shapes: list[Any]) -> Any:
+    try:
+        return jax.make_jaxpr(function)(*shapes)
+    except Exception as error:
+        fix = next((text for kind, text in _FIXES.items() if isinstance(error, kind)), None)
+        first_line = (str(error).splitlines() or [""])[0][:300]
+        reason = fix or (first_line if isinstance(error, JaxscanError) else f"{type(error).__name__}: {first_line}")
+        if "values to unpack" in reason:
+            reason += ". Unpack one name for each variable in its state."
+        raise JaxscanError(f"{what} can't be run by JAX: {reason}") from error
+
+
+def _probes(parameters: int, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, states and parameters: points of the box, moved by small and large amounts to reach every branch."""
+    random = np.random.RandomState(0)  # unlike a Generator's, its stream is the same in every release of NumPy
+    params, u = np.split(box[0] + random.rand(_PROBES, box.shape[1]) * (box[1] - box[0]), [parameters], axis=1)
+    moved = np.arange(_PROBES)[:, None] % 4
+    u = np.where(u == 0, 1, u) * np.exp(random.randn(*u.shape) * np.array([0.1, 0.5, 1, 3])[moved])
+    u *= np.where((moved > 0) & (random.rand(*u.shape) < 0.2), -1, 1)
+    params = np.where(moved < 2, params, np.where(params == 0, 0.1, params) * random.uniform(0.8, 1.2, params.shape))
+    return np.exp(random.uniform(-3, 7, _PROBES)), u, params
+
+
+def _condense(values: np.ndarray) -> list[float]:
+    """A few random sums of the values, compressed so that the small ones count as much as the large."""
+    finite = np.isfinite(values)
+    sizes = np.sort(np.where(finite, np.abs(values), 0), axis=0)[3 * _PROBES // 4]
+    sizes = np.where(sizes > 0, sizes, 1)
+    terms = np.vstack([np.where(finite, np.arcsinh(np.where(finite, values, 0) / sizes), 0.5), np.log(sizes)]).ravel()
+    return (np.random.RandomState(1).uniform(-1, 1, (4, len(terms))) @ terms).tolist()
+
+
+def _check_forcing(model: Model, probe: Callable[..., Array], t: np.ndarray, u: np.ndarray, params: np.ndarray) -> None:
+    """A wrong period would make every cycle look quasiperiodic."""
+    period = _probe(probe, t, u, params)[:, -1]
+    on_grid = (np.arange(_PROBES) % 4 < 2) & (period > 0) & np.isfinite(period)
+    if not on_grid.any():
+        raise JaxscanError(f"The forcing_period of {model.name} must be positive and finite, not {period[0]:g}.")
+    t = t % 1 * np.where(on_grid, period, 0)
+    now, later, between = (
+        _probe(probe, t + share * np.where(on_grid, period, 0), u, params)[on_grid] for share in (0, 1, 0.37)
+    )
+    with np.errstate(invalid="ignore"):
+        differs = np.abs(later - now) > 1e-4 * np.abs(between - now) + 1e-9 * np.abs(now)
+    if differs.any(axis=1).mean() > 0.25:
+        raise JaxscanError(
+            f"{model.name} does not repeat after its forcing_period. If the period depends on a parameter, "
+            "give it as a function, such as forcing_period=lambda p: 2 * jnp.pi / p.omega."
+        )

@@ -1,0 +1,139 @@
+"""`scan`: from arguments to a result."""
+
+import contextlib
+import functools
+import importlib.metadata
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+from tqdm.auto import tqdm
+
+from jaxscan.errors import JaxscanError, JaxscanWarning
+from jaxscan.model import Model, Section
+from jaxscan.regime import Regime
+from jaxscan.store import layout, memory, writer
+from jaxscan.store.memory import Memory
+from jaxscan.store.writer import Writer
+from jaxscan.sweep import assemble, settings, summary
+from jaxscan.sweep.job import Job, prepare
+from jaxscan.sweep.local import Local
+
+
+def scan(
+    model: Model,
+    axes: Mapping[str, ArrayLike] | None = None,
+    *,
+    params: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    transient: float | None = None,
+    duration: float | None = None,
+    max_duration: float | None = None,
+    early_exit: bool | None = None,
+    max_steps: int | None = None,
+    max_period: int | None = None,
+    observe: str | None = None,
+    section: Section | None = None,
+    exponents: int | None = None,
+    solver: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    engine: str | None = None,
+    dtype: DTypeLike | None = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Find the Lyapunov spectrum, regime and period of a model at every point of a grid.
+
+    A setting that is left out comes from the model's `defaults`, or else from jaxscan.
+
+    Args:
+        model: A built-in model, or a function decorated with `flow` or `discrete_map`.
+        axes: Names of parameters or variables, with their values, in the order of the result's dimensions.
+        params: Parameter values that override the model's.
+        initial: A start that overrides the model's. A list of starts adds the dimension `start`.
+        transient: The time, or number of iterates, to throw away.
+        duration: The time, or number of iterates, to measure.
+        max_duration: How long a point may be measured in all if it is still open after `duration`.
+        early_exit: Whether a point stops once it has settled on a fixed point or a cycle. Default: yes.
+        max_steps: A point's budget of solver steps. Past it, the point is `failed`.
+        max_period: The longest cycle to look for.
+        observe: The variable whose maxima a flow's `period` counts.
+        section: Count crossings of this surface instead.
+        exponents: How many of the largest Lyapunov exponents to compute. Default: all.
+        solver: An adaptive Runge-Kutta solver from diffrax, or its name.
+        rtol: The solver's relative tolerance.
+        atol: Its absolute tolerance. By default it follows each variable's size.
+        engine: "auto" (the default), "simd" or "xla".
+        dtype: "float64" (the default) or "float32".
+        store: Write the result to this Zarr store, which the same call resumes. Otherwise it is held in memory.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+    """
+    given = locals()
+    job = prepare(model, axes, params, initial, {name: given[name] for name in settings.NAMES})
+    if job.system.aperiodic:
+        warnings.warn(
+            f"{model.name} depends on t but has no forcing_period, so its cycles will be undecided.", JaxscanWarning, 2
+        )
+    plan, attrs = job.layout(), job.attrs()
+    start = functools.partial(Local, job)
+    if store is None:
+        memory.check_room(plan)
+        worker = start()
+        return _fill(job, Memory(plan, attrs | _circumstances(worker)), lambda: worker, progress)
+
+    path = _path(store)
+    if writer.existing(path, plan, attrs) is None:
+        writer.create(path, plan, attrs | _circumstances(start()))
+    stored = writer.existing(path, plan, attrs) or {}
+    if job.settings.engine not in ("auto", stored["engine"]):
+        raise JaxscanError(f"{path} was begun on the {stored['engine']} engine. Use that one, or choose another path.")
+    with Writer(path, plan) as target:
+        target.sweep_up()
+        return _fill(job, target, lambda: start(stored["engine"], stored["lanes"]), progress)
+
+
+def _path(store: Any) -> Path:
+    if not isinstance(store, str | os.PathLike) or "://" in str(store) or not str(store):
+        raise JaxscanError(f"store must be a path on a local or mounted disk, such as 'plane.zarr', not {store!r:.60}.")
+    return Path(store).expanduser().resolve()
+
+
+@functools.cache
+def versions() -> str:
+    return json.dumps({name: importlib.metadata.version(name) for name in ("jaxscan", "jax", "diffrax", "llvmlite")})
+
+
+def _circumstances(worker: Local) -> dict[str, Any]:
+    return worker.attrs() | {"versions": versions()}
+
+
+def _fill(job: Job, target: Memory | Writer, start: Callable[[], Local], progress: bool | None) -> xr.Dataset:
+    """Compute the tiles that the target lacks."""
+    tiles = [tile for tile in layout.tiles(target.layout.shape, target.layout.tile) if not target.has(tile)]
+    kept, failed = job.grid.size - sum(math.prod(layout.extent(tile)) for tile in tiles), 0
+    if tiles:
+        worker = start()
+        if changed := [name for name, value in _circumstances(worker).items() if target.attrs[name] != value]:
+            message = f"This store was begun with other {' and '.join(changed)}, so last digits may differ by tile."
+            warnings.warn(message, JaxscanWarning, 3)
+        hidden = None if progress is None else not progress
+        with (
+            tqdm(total=job.grid.size, initial=kept, unit=" points", unit_scale=True, disable=hidden) as bar,
+            contextlib.closing(worker.run(tiles, lambda done: bar.update(kept + done - bar.n))) as results,
+        ):
+            for tile, rows in results:
+                values = assemble.variables(job, tile, rows)
+                target.write(tile, values)
+                failed += np.count_nonzero(values["regime"] == Regime.FAILED)
+    assemble.number_basins(job, target, again=bool(tiles))
+    if failed:
+        warnings.warn(f"{failed:,} point(s) failed. {summary.advice_on_failure(target.attrs)}", JaxscanWarning, 3)
+    return target.dataset()

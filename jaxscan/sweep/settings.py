@@ -1,0 +1,155 @@
+"""A scan's settings: checked, and completed from the model's defaults and jaxscan's own."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxscan.errors import JaxscanError, choose, count, number
+from jaxscan.model import Model, Section
+from jaxscan.point import solvers
+from jaxscan.point.system import Limits
+
+_MAP_TIMES = (1024, 8192)  # transient and duration, in iterates
+_FLOW_STEPS = (2048, 16384)  # the same for a flow, whose time scale is unknown, in steps of an eighth-order solver
+_EXTENSION = 31  # max_duration over duration: five windows, each twice as long as the last
+_FLOWS_ONLY = ("observe", "section", "solver", "rtol", "atol")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A time of None is counted in solver steps, so that each point finds its own time scale."""
+
+    transient: float | None
+    duration: float | None
+    max_duration: float | None
+    early_exit: bool
+    max_steps: int | None
+    max_period: int
+    exponents: int
+    engine: str
+    dtype: str
+    observe: str | None = None
+    section: Section | None = None
+    solver: Any = None
+    rtol: float | None = None
+    atol: float | None = None
+
+    def limits(self, model: Model) -> Limits:
+        effort = 1 if self.solver is None or solvers.order(self.solver) >= 8 else 4
+        transient, duration = (effort * steps for steps in _FLOW_STEPS)
+        return Limits(
+            transient=transient if self.transient is None else self.transient,
+            duration=self.duration or duration,
+            max_duration=self.max_duration or _EXTENSION * duration,
+            transient_in_steps=self.transient is None,
+            duration_in_steps=self.duration is None,
+            early_exit=self.early_exit,
+            max_steps=self.max_steps or np.inf,
+            max_period=self.max_period,
+            rtol=self.rtol or 0,
+            atol=-1 if self.atol is None else self.atol,
+            observe=list(model.state).index(self.observe) if self.observe else 0,
+        )
+
+    def record(self) -> dict[str, Any]:
+        """The settings that shape the result, as strings and numbers. Those that don't apply are left out."""
+        values = {name: getattr(self, name) for name in NAMES if name != "engine"}
+        automatic = ("transient", "duration", "max_duration", "atol") if self.solver else ()
+        values |= {name: "auto" for name in automatic if values[name] is None} | {"early_exit": int(self.early_exit)}
+        values["solver"] = self.solver and type(self.solver).__name__
+        values["section"] = self.section and f"direction {self.section.direction}"
+        return {name: value for name, value in values.items() if value is not None}
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Settings))
+
+
+def resolve(model: Model, arguments: Mapping[str, Any]) -> Settings:
+    """Settings from the arguments of `scan`, in which None means "not given"."""
+    where = f" in the defaults of {model.name}"
+    defaults = {choose(name, NAMES, "setting", where): value for name, value in model.defaults.items()}
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if "duration" in given:  # the model's limit was chosen for its own duration
+        defaults.pop("max_duration", None)
+    values = {name: value for name, value in defaults.items() if value is not None} | given
+
+    dtype = _dtype(values.get("dtype", "float64"))
+    early_exit = values.get("early_exit", True)
+    if not isinstance(early_exit, bool | np.bool_):
+        raise JaxscanError(f"early_exit must be true or false, not {early_exit!r}.")
+    exponents = count(values.get("exponents", len(model.state)), "exponents")
+    if exponents > len(model.state):
+        raise JaxscanError(f"exponents is {exponents}, but {model.name} has only {len(model.state)} variable(s).")
+    transient, duration, max_duration = _times(model, values, given, dtype)
+    max_steps = count(values["max_steps"], "max_steps") if "max_steps" in values else None
+    if max_steps is None and model.kind == "flow":
+        max_steps = int(min(4e6 + 100 * ((transient or 0) + (max_duration or 0)), 1e9))
+    return Settings(
+        transient,
+        duration,
+        max_duration,
+        bool(early_exit),
+        max_steps,
+        count(values.get("max_period", 64 if model.kind == "flow" else 512), "max_period"),
+        exponents,
+        choose(values.get("engine", "auto"), ("auto", "simd", "xla"), "engine"),
+        dtype,
+        **_for_flows(model, values, given, dtype),
+    )
+
+
+def _dtype(value: Any) -> str:
+    try:
+        value = np.dtype(value).name
+    except TypeError:
+        value = str(value)
+    return choose(value, ("float64", "float32"), "dtype")
+
+
+def _times(
+    model: Model, values: Mapping[str, Any], given: Mapping[str, Any], dtype: str
+) -> tuple[float | None, float | None, float | None]:
+    def time(name: str) -> float | None:
+        if name not in values:
+            return None
+        if model.kind == "map":
+            return count(values[name], f"{name}, in iterates,", at_least=int(name != "transient"))
+        return number(values[name], name, at_least=0, above=None if name == "transient" else 0)
+
+    transient, duration, limit = time("transient"), time("duration"), time("max_duration")
+    if model.kind == "map":
+        transient, duration = _MAP_TIMES[0] if transient is None else transient, duration or _MAP_TIMES[1]
+    if limit is not None and "duration" not in given:
+        duration = min(duration or limit / 7, limit)
+    if duration is None:
+        return transient, None, None
+    if limit is not None and limit < duration:
+        raise JaxscanError(
+            f"max_duration ({limit:g}) is shorter than duration ({duration:g}). Raise it or leave it out."
+        )
+    if model.kind == "map" and max(transient or 0, duration) > (most := 2 ** np.finfo(dtype).nmant):
+        raise JaxscanError(f"{dtype} can't count more than {most:,} iterates. Shorten the run, or use float64.")
+    return duration / 4 if transient is None else transient, duration, limit or _EXTENSION * duration
+
+
+def _for_flows(model: Model, values: Mapping[str, Any], given: Mapping[str, Any], dtype: str) -> dict[str, Any]:
+    if model.kind == "map":
+        if misplaced := [name for name in _FLOWS_ONLY if name in values]:
+            raise JaxscanError(f"{misplaced[0]} applies to flows, and {model.name} is a map. Leave it out.")
+        return {}
+    section = values.get("section", None if "observe" in given else model.section)
+    if not isinstance(section, Section | None):
+        raise JaxscanError("section must be a Section, such as js.Section(lambda u, p: u[0] - 25).")
+    finest = 1e-14 if dtype == "float64" else 1e-6
+    rtol = number(values.get("rtol", 1e-8 if dtype == "float64" else 1e-5), "rtol", above=0)
+    if not finest <= rtol <= 0.01:
+        raise JaxscanError(f"rtol must lie between {finest:g} and 0.01 in {dtype}, not at {rtol:g}.")
+    return {
+        "observe": choose(values.get("observe", model.observe), model.state, "variable", " in observe"),
+        "section": section,
+        "solver": solvers.resolve(values.get("solver", "Dopri8" if dtype == "float64" else "Tsit5")),
+        "rtol": rtol,
+        "atol": number(values["atol"], "atol", at_least=0) if "atol" in values else None,
+    }
