@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: scan test lint
+.PHONY: scan test lint notebooks explorer-test
 
 scan: $(VENV)/.installed
 	$(BIN)/jaxscan run scans/a-d.toml --out results/a-d.zarr
@@ -11,13 +11,20 @@ scan: $(VENV)/.installed
 	$(BIN)/jaxscan plot results/a1-c0.zarr --out results/a1-c0.png
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n auto --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/execute.py $(ARGS)
+
+explorer-test: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet jupyterlab playwright
+	$(BIN)/pytest tests/plot/browser_explorer.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,1 @@
+"""One orbit, curve or series in depth."""
