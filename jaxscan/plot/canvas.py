@@ -1,0 +1,162 @@
+"""What all figures share: their panels, the labels of their axes, their overlays and their keys."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
+
+from jaxscan.errors import JaxscanError
+from jaxscan.plot import cells, labels, overlays, palette
+from jaxscan.plot.overlays import Curves, Overlay
+from jaxscan.plot.view import View
+from jaxscan.regime import Regime
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colorbar import Colorbar
+    from matplotlib.figure import Figure
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), dpi=150, layout="constrained")
+
+
+def swatch(label: str, colour: str) -> Patch:
+    return Patch(facecolor=colour, edgecolor=palette.INK, linewidth=0.4, label=label)
+
+
+class Canvas:
+    """Make it, draw on it, then `finish` it. Its arguments are checked before anything is drawn."""
+
+    def __init__(self, view: View, ax: Any, curves: Curves, overlay: Overlay, *, strip: bool = False) -> None:
+        self.view, self.strip = view, strip and not view.is_map
+        self.curves, self.regions = overlays.trace(view, curves), overlays.regions(view, overlay)
+        self.entries: list[Artist] = []
+        self.axes = self._new_axes() if ax is None else self._given_axes(ax)
+        for panel, title in zip(self.axes, view.titles(), strict=True):
+            self._frame(panel, title)
+
+    def _given_axes(self, ax: Any) -> list["Axes"]:
+        from matplotlib.axes import Axes
+
+        axes, needed = list(np.ravel(ax)), len(self.view.regime)
+        if not all(isinstance(panel, Axes) for panel in axes):
+            raise JaxscanError(f"ax must be a matplotlib Axes, or one for each panel, not {ax!r:.60}.")
+        if len(axes) != needed:
+            hint = f", or choose one, as in result.isel({self.view.panel_dims[-1]}=0)" if needed > 1 else ""
+            raise JaxscanError(f"This figure has {needed} panel(s), and ax has {len(axes)}. Pass one for each{hint}.")
+        return axes
+
+    def _new_axes(self) -> list["Axes"]:
+        view, panels = self.view, len(self.view.regime)
+        if not view.is_map:
+            return [new_figure(6.4, min(1.6 + 0.25 * len(view.y.values), 4.5) if self.strip else 3.6).add_subplot()]
+        if panels == 1:
+            return [new_figure(5.4, 4.9).add_subplot()]
+        columns = view.panel_shape[1] if len(view.panel_shape) == 2 else math.ceil(math.sqrt(panels))
+        columns = panels if panels == 3 else columns
+        rows = math.ceil(panels / columns)
+        figure = new_figure(2.9 * columns + 1, 2.8 * rows + 0.8)
+        return [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
+
+    def _frame(self, ax: "Axes", title: str) -> None:
+        view = self.view
+        ax.set_xlabel(view.label(view.x.name), fontsize="large")
+        if view.x.log:
+            ax.set_xscale("log")
+        if view.is_map:
+            ax.set_ylabel(view.label(view.y.name), fontsize="large")
+            if view.y.log:
+                ax.set_yscale("log")
+        elif self.strip and "start" in view.result.dims:
+            starts = view.result["start"].values
+            ax.set_ylabel("start")
+            ticks = np.arange(0, len(starts), math.ceil(len(starts) / 10))
+            ax.set_yticks(ticks, map(str, starts[ticks]))
+        elif self.strip:
+            ax.set_yticks([])
+        if title:
+            ax.set_title(title, fontsize="medium")
+
+    def paint(self, values: np.ndarray, **style: Any) -> list[Any]:
+        """Fill each panel's cells."""
+        x, y = self.view.x, self.view.y
+        return [cells.paint(ax, x, y, panel, **style) for ax, panel in zip(self.axes, values, strict=True)]
+
+    def classes(self, codes: np.ndarray, key: Sequence[tuple[str, str]], blanks: Mapping[Regime, str]) -> list[Any]:
+        """Paint codes with the labels and colours of `key`. A cell whose code is -1 shows its regime instead."""
+        table = [*key, *((labels.words(regime.label), blanks.get(regime, "none")) for regime in Regime)]
+        codes = np.where(codes < 0, len(key) + self.view.regime.astype(np.int16), codes)
+        present = np.bincount(codes.ravel(), minlength=len(table)) > 0
+        order = [*range(len(key)), *range(len(key) + 1, len(table)), len(key)]  # pending comes last
+        self.entries += [swatch(*table[i]) for i in order if present[i] and table[i][0] and table[i][1] != "none"]
+        return self.paint(codes, **cells.discrete([colour for _, colour in table]))
+
+    def shade(self, mask: np.ndarray, colours: Mapping[Regime, str]) -> None:
+        """Behind lines, show the regime where the mask is set. The height is shared among the starts."""
+        (ax,), view = self.axes, self.view
+        rows = np.linspace(0, 1, len(view.y.values) + 1)
+        for regime, colour in sorted(colours.items()):
+            if (where := mask[0] & (view.regime[0] == regime)).any():
+                style = {"facecolor": colour, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
+                cells.cover(ax, view.x.edges, rows, where, **style)
+                self.entries.append(swatch(labels.words(regime.label), colour))
+
+    def styles(self) -> list[dict[str, Any]]:
+        """For the line of each start."""
+        if "start" not in self.view.result.dims:
+            return [{"color": palette.LINES[1]}]
+        starts = self.view.result["start"].values[self.view.y.position]
+        if len(starts) > len(palette.LINES):
+            return [{"color": palette.LINES[1], "alpha": 0.5}] * len(starts)
+        return [{"color": colour, "label": f"start {n}"} for n, colour in zip(starts, palette.LINES, strict=False)]
+
+    def name(self, lines: Sequence[Artist]) -> None:
+        """Put the lines that have a label into the legend."""
+        self.entries += [line for line in lines if not str(line.get_label()).startswith("_")]
+
+    def colourbar(self, mappable: Any, label: str, **options: Any) -> "Colorbar":
+        axes = self.axes[0] if len(self.axes) == 1 else self.axes
+        bar = self.axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.025, aspect=26, **options)
+        bar.outline.set_linewidth(0.5)  # type: ignore[operator]
+        bar.ax.tick_params(labelsize="small")
+        return bar
+
+    def finish(self, artists: list[Any]) -> Any:
+        view = self.view
+        self.entries += overlays.hatch(view, self.axes, self.regions) + overlays.draw(self.axes, self.curves)
+        for ax in self.axes:
+            ax.set_xlim(view.x.edges[0], view.x.edges[-1])
+            if view.is_map or self.strip:
+                ax.set_ylim(view.y.edges[0], view.y.edges[-1])
+                ax.grid(False)
+            if view.is_map:
+                for ruler, log in ((ax.xaxis, view.x.log), (ax.yaxis, view.y.log)):
+                    if not log:
+                        ruler.set_major_locator(MaxNLocator(6 if len(self.axes) == 1 else 5, steps=[1, 2, 5, 10]))
+        if self.entries:
+            self._legend()
+        return artists[0] if len(artists) == 1 and (view.is_map or self.strip) else artists
+
+    def _legend(self) -> None:
+        """Below the panels, where it hides no data."""
+        last, figure = self.axes[-1], self.axes[-1].figure
+        stacked = len({round(ax.get_position().x0, 3) for ax in self.axes}) == 1
+        inches = (last.bbox.width if stacked else figure.bbox.width) / figure.dpi
+        longest = max(len(str(entry.get_label()).replace("$", "")) for entry in self.entries)
+        rows = math.ceil(len(self.entries) / max(int(1.15 * inches / (0.45 + 0.062 * longest)), 1))
+        options: dict[str, Any] = {"handles": self.entries, "ncols": math.ceil(len(self.entries) / rows)}
+        options |= {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5}
+        options |= {"handlelength": 1.9, "handleheight": 1.1, "labelspacing": 0.35, "borderaxespad": 0}
+        if stacked:
+            drop = ScaledTranslation(0, -3.7 * last.xaxis.label.get_fontsize() / 1.2 / 72, figure.dpi_scale_trans)  # type: ignore[operator]
+            last.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=last.transAxes + drop, **options)
+        else:
+            figure.legend(loc="outside lower center", **options)

@@ -1,0 +1,132 @@
+"""Figures of what is named or counted: regimes, periods, extinction and attractors."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from jaxscan.errors import JaxscanError
+from jaxscan.plot import cells, labels, overlays, palette
+from jaxscan.plot.canvas import Canvas
+from jaxscan.plot.overlays import Curves, Overlay
+from jaxscan.plot.view import View
+from jaxscan.regime import Regime
+from jaxscan.store.reader import Source, open_result
+
+
+def regimes(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = "extinction") -> Any:
+    """Map the regimes, with hatching where a variable dies out. `help(js.plot)` explains the arguments."""
+    view = View(result)
+    canvas = Canvas(view, ax, curves, overlay, strip=True)
+    return canvas.finish(canvas.classes(np.full(view.regime.shape, -1, np.int8), [], palette.REGIMES))
+
+
+def periods(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = None) -> Any:
+    """Map the periods, or isospike counts, with chaos in grey. `help(js.plot)` explains the arguments."""
+    view = View(result)
+    period, periodic = view.sample("period"), view.regime == Regime.PERIODIC
+    canvas = Canvas(view, ax, curves, overlay)
+    if not view.is_map:
+        return canvas.finish(_period_lines(canvas, period, periodic))
+    most = len(palette.PERIODS)
+    colours = [*palette.PERIODS, palette.LONG_PERIOD]
+    key = [("periodic, no crossing", palette.UNCOUNTED), *(("", colour) for colour in colours)]
+    images = canvas.classes(np.where(periodic, np.minimum(period, most + 1), -1), key, palette.APERIODIC)
+    if shown := min(int(period.max()), most + 1):
+        bar = canvas.colourbar(ScalarMappable(**cells.discrete(colours[:shown], 1)), _period_label(view))
+        bar.set_ticks(range(1, shown + 1), labels=[f">{most}" if n > most else str(n) for n in range(1, shown + 1)])
+        bar.ax.tick_params(length=0)
+    return canvas.finish(images)
+
+
+def _period_label(view: View) -> str:
+    attrs = view.result.attrs
+    if view.traits.get("kind") != "flow":
+        return "period"
+    if "section" in attrs:
+        return "crossings per cycle"
+    return "forcing periods per cycle" if view.traits["forced"] else "maxima per cycle"
+
+
+def _period_lines(canvas: Canvas, period: np.ndarray, periodic: np.ndarray) -> list[Any]:
+    """A level stroke across each point's cell, so that nothing joins one period to the next."""
+    (ax,), edges = canvas.axes, canvas.view.x.edges
+    x = np.column_stack([edges[:-1], edges[1:], np.full(len(edges) - 1, np.nan)]).ravel()
+    rows = np.where(periodic, period, np.nan)[0]
+    lines = []
+    for i, (row, style) in enumerate(zip(rows, canvas.styles(), strict=True)):
+        width = max(4.5 - 2.5 * i, 1.5) if len(rows) > 1 else 2.5  # an earlier start shows round a later one
+        lines += ax.plot(x, np.repeat(row, 3), linewidth=width, solid_capstyle="projecting", **style)
+    canvas.name(lines)
+    canvas.shade(~periodic, palette.APERIODIC | {Regime.CHAOTIC: "#C8C8C8", Regime.HYPERCHAOTIC: "#A3A3A3"})
+    if period.max() > 12:
+        ax.set_yscale("symlog", base=2, linthresh=1, linscale=0.5)
+        ax.yaxis.set_major_formatter(ScalarFormatter())
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_ylim(-0.3 if (rows == 0).any() else 0.5, max(period.max(), 1) * 1.15 + 0.5)
+    ax.set_ylabel(_period_label(canvas.view))
+    return lines
+
+
+def extinction(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = None) -> Any:
+    """Map which variables die out. `help(js.plot)` explains the arguments."""
+    view = View(result)
+    extinct = overlays.extinct(view)
+    known = extinct.any(axis=-1) | ~np.isin(view.regime, list(palette.BLANKS))
+    packed = np.ascontiguousarray(np.packbits(extinct[known], axis=-1))
+    as_keys = packed.view(np.uint8 if packed.shape[1] == 1 else f"V{packed.shape[1]}").ravel()
+    _, first, which, sizes = np.unique(as_keys, return_index=True, return_inverse=True, return_counts=True)
+    sets = np.unpackbits(packed[first], axis=-1, count=extinct.shape[-1]).astype(bool)
+    # If there are more sets of variables than colours, the commonest get one.
+    common = [i for i in np.argsort(-sizes, kind="stable") if sets[i].any()][: len(palette.LOSSES)]
+    common.sort(key=lambda i: (sets[i].sum(), i))
+    key = [("none extinct", palette.COUNTS[0])]
+    for i, colour in zip(common, palette.LOSSES, strict=False):
+        key.append((f"{labels.symbols(np.compress(sets[i], view.components))} extinct", colour))
+    table = np.where(sets.any(axis=-1), len(key), 0)
+    table[common] = np.arange(1, len(key))
+    codes = np.full(known.shape, -1, np.int16)
+    codes[known] = table[which]
+    canvas = Canvas(view, ax, curves, overlay, strip=True)
+    return canvas.finish(canvas.classes(codes, [*key, ("others extinct", palette.REST)], palette.BLANKS))
+
+
+def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = None) -> Any:
+    """Map the basins if an axis is a variable's start, or else how many attractors the starts found.
+
+    `help(js.plot)` explains the arguments.
+    """
+    result = open_result(result)
+    if "attractor" not in result:
+        raise JaxscanError(
+            "This scan had one start, so it can't tell attractors apart. "
+            "Scan with a list of starts as initial=, or with a variable as an axis."
+        )
+    if "attractors" in result and not set(result["regime"].dims) & set(np.atleast_1d(result["component"])):
+        view = View(result.isel(start=0, drop=True, missing_dims="ignore"))
+        most = len(palette.COUNTS)
+        codes = np.minimum(view.sample("attractors"), most) - 1
+        names = ["1 attractor", *(f"{n} attractors" for n in range(2, most)), f"{most} or more"]
+        key = [*zip(names, palette.COUNTS, strict=True), ("none found", palette.BLANKS[Regime.DIVERGED])]
+        codes[(codes < 0) & (view.regime != Regime.PENDING)] = most
+    else:
+        view = View(result)
+        codes, key = _basins(view)
+    canvas = Canvas(view, ax, curves, overlay, strip=True)
+    return canvas.finish(canvas.classes(codes, key, palette.BLANKS))
+
+
+def _basins(view: View) -> tuple[np.ndarray, list[tuple[str, str]]]:
+    number, period, most = view.sample("attractor"), view.sample("period"), len(palette.SERIES)
+    key = []
+    for n, colour in enumerate(palette.SERIES):
+        # Numbers begin anew at each parameter point, so one number may stand for several kinds of attractor.
+        kinds, lengths = np.unique(view.regime[number == n]), np.unique(period[number == n])
+        kind = labels.words(Regime(kinds[0]).label) if len(kinds) == 1 else ""
+        kind = f"period {lengths[0]}" if len(lengths) == 1 and lengths[0] else kind
+        key.append((f"{n}: {kind}" if kind else f"attractor {n}", colour))
+    key += [(f"{most} and above", palette.REST), ("not numbered", palette.UNCOUNTED)]
+    unnumbered = (number < 0) & ~np.isin(view.regime, list(palette.BLANKS))
+    return np.where(unnumbered, most + 1, np.minimum(number, most)), key

@@ -1,0 +1,45 @@
+"""Draw values on a grid's cells, so that every pixel has the colour of one point."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from jaxscan.plot.view import Axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_RECTANGLES = 40_000
+
+
+def paint(ax: "Axes", x: Axis, y: Axis, values: np.ndarray, **style: Any) -> Any:
+    if x.even and y.even:
+        extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
+        # "none" takes the nearest cell on a screen, and puts the cells themselves into a PDF or an SVG.
+        style |= {"interpolation": "none", "interpolation_stage": "data"}
+        return ax.imshow(values, origin="lower", extent=extent, aspect=ax.get_aspect(), **style)
+    return ax.pcolormesh(x.edges, y.edges, values, antialiased=False, rasterized=True, **style)
+
+
+def discrete(colours: Sequence[str], first: int = 0) -> dict[str, Any]:
+    """The style that gives the codes from `first` on these colours."""
+    return {"cmap": ListedColormap(list(colours)), "norm": Normalize(first - 0.5, first + len(colours) - 0.5)}
+
+
+def cover(ax: "Axes", x: np.ndarray, y: np.ndarray, mask: np.ndarray, **style: Any) -> None:
+    """Cover the marked cells, between the edges `x` and `y`, with one patch: a rectangle for each run in a row."""
+    change = np.diff(mask, axis=1, prepend=False, append=False)
+    if np.count_nonzero(change) > 2 * _MOST_RECTANGLES:  # dust, far finer than any hatching
+        x, y = (np.append(edges[:-1:2], edges[-1]) for edges in (x, y))
+        return cover(ax, x, y, mask[::2, ::2], **style)
+    rows, columns = np.nonzero(change)
+    left, right, bottom, top = x[columns[::2]], x[columns[1::2]], y[rows[::2]], y[rows[::2] + 1]
+    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(2, 0, 1)
+    if len(corners):
+        # add_patch would walk through every rectangle to update the limits.
+        ax.add_artist(PathPatch(Path.make_compound_path_from_polys(corners), **style)).set_in_layout(False)
+    return None

@@ -1,0 +1,124 @@
+"""What is drawn over a map: hatching and curves. Each returns its entries for the legend."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+
+from jaxscan.errors import JaxscanError, choose
+from jaxscan.plot import cells, labels
+from jaxscan.plot.palette import INK
+from jaxscan.plot.view import View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Curve = xr.Dataset | Mapping[str, Any] | Callable[[np.ndarray], Any]
+Curves = Curve | Sequence[Curve] | Mapping[str, Curve] | None
+Overlay = str | Sequence[str] | None
+
+_HATCHES = ("////", "\\\\\\\\", "||||", "----")
+_DASHES = ("-", (0, (4, 2)), (0, (1, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (9, 3)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
+
+
+def extinct(view: View) -> np.ndarray:
+    return view.sample("extinct").reshape(*view.regime.shape, -1)
+
+
+def _extinction(view: View) -> list[tuple[str, str, np.ndarray]]:
+    """A direction of hatching for each variable. Those that always die out together share one."""
+    masks = np.moveaxis(extinct(view), -1, 0)
+    groups: dict[bytes, list[int]] = {}
+    for i, mask in reversed(list(enumerate(masks))):  # a food chain's top goes first, and gets the plainest hatching
+        if mask.any():
+            groups.setdefault(np.packbits(mask).tobytes(), []).insert(0, i)
+    if len(groups) > len(_HATCHES):
+        return [("some variable extinct", _HATCHES[0], masks.any(axis=0))]
+    return [
+        (f"{labels.symbols(view.components[i] for i in group)} extinct", hatch, masks[group[0]])
+        for group, hatch in zip(groups.values(), _HATCHES, strict=False)
+    ]
+
+
+def _coexistence(view: View) -> list[tuple[str, str, np.ndarray]]:
+    if "attractors" not in view.result:
+        raise JaxscanError("Coexistence shows only between starts. Scan with a list of them as initial=.")
+    mask = view.sample("attractors") > 1
+    return [("coexistence", "....", mask)] if mask.any() else []
+
+
+_OVERLAYS = {"extinction": _extinction, "coexistence": _coexistence}
+
+
+def regions(view: View, overlay: Overlay) -> list[tuple[str, str, np.ndarray]]:
+    """The label, the hatching and the cells of each region to mark."""
+    names = overlay if isinstance(overlay, list | tuple) else [overlay] if overlay else []
+    return [region for name in names for region in _OVERLAYS[choose(name, _OVERLAYS, "overlay")](view)]
+
+
+def hatch(view: View, axes: Sequence["Axes"], marked: list[tuple[str, str, np.ndarray]]) -> list[Artist]:
+    from matplotlib import rc_context
+
+    entries: list[Artist] = []
+    with rc_context({"hatch.linewidth": 0.45}):
+        for label, pattern, masks in marked:
+            style: dict[str, Any] = {"hatch": pattern, "facecolor": "none", "edgecolor": INK, "label": label}
+            for ax, mask in zip(axes, masks, strict=True):
+                if view.is_map or len(mask) == 1 or ax.get_ylabel() == "start":
+                    y = view.y.edges if view.is_map else np.linspace(0, 1, len(mask) + 1)
+                else:  # lines have no row for each start
+                    y, mask = np.array([0, 1]), mask.any(axis=0, keepdims=True)
+                transform = ax.transData if view.is_map else ax.get_xaxis_transform()
+                cells.cover(ax, view.x.edges, y, mask, linewidth=0, transform=transform, zorder=1.5, **style)
+            entries.append(Patch(linewidth=0.4, **style))
+    return entries
+
+
+def trace(view: View, curves: Curves) -> list[tuple[str | None, np.ndarray, np.ndarray]]:
+    """The label and the coordinates of each curve."""
+    if curves is None:
+        return []
+    if not view.is_map:
+        raise JaxscanError("Curves are drawn over a map, and this result has one axis. Leave curves out.")
+    names = view.x.name, view.y.name
+    if isinstance(curves, Mapping) and not isinstance(curves, xr.Dataset) and not set(names) <= set(curves):
+        named: list[tuple[Any, Any]] = list(curves.items())
+    else:
+        named = [(None, curve) for curve in (curves if isinstance(curves, list | tuple) else [curves])]
+    traced = []
+    for label, curve in named:
+        if callable(curve):
+            x = (np.geomspace if view.x.log else np.linspace)(view.x.edges[0], view.x.edges[-1], 2001)
+            with np.errstate(all="ignore"):
+                y = np.array(np.broadcast_to(curve(x), x.shape), float)
+            # A step from above the map to below it is a pole, not a piece of the curve.
+            side = (y > view.y.edges[-1]).astype(int) - (y < view.y.edges[0])
+            y[1:][side[1:] * side[:-1] < 0] = np.nan
+        elif isinstance(curve, Mapping) and all(name in curve for name in names):
+            x, y = (np.asarray(curve[name], float) for name in names)
+            if x.ndim and y.ndim and x.shape != y.shape:
+                raise JaxscanError(f"A curve has {x.size} values of {names[0]} and {y.size} of {names[1]}. Match them.")
+            x, y = np.broadcast_arrays(x, y)
+            label = label or getattr(curve, "attrs", {}).get("kind")
+        else:
+            raise JaxscanError(
+                f"A curve must be a function of {names[0]}, or a Dataset or dict that has {names[0]} and {names[1]}."
+            )
+        traced.append((label and labels.plain(label), x, y))
+    return traced
+
+
+def draw(axes: Sequence["Axes"], traced: list[tuple[str | None, np.ndarray, np.ndarray]]) -> list[Artist]:
+    """Curves that share a label share a style. A white rim keeps them visible on any colour."""
+    dashes = dict(zip(dict.fromkeys(label for label, _, _ in traced), itertools.cycle(_DASHES), strict=False))
+    entries: dict[str | None, Artist] = {}
+    rim = [withStroke(linewidth=2.4, foreground="white", alpha=0.8)]
+    for (label, x, y), ax in itertools.product(traced, axes):
+        style = {"linestyle": dashes[label], "marker": "o" if x.size == 1 else "", "markersize": 4}
+        (entries[label],) = ax.plot(x, y, color=INK, linewidth=1.2, label=label, path_effects=rim, **style)
+    return [line for label, line in entries.items() if label]

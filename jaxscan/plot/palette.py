@@ -1,0 +1,58 @@
+"""The colours. A regime or a period has the same one in every figure, so that figures can be compared."""
+
+from matplotlib.colors import LinearSegmentedColormap
+
+from jaxscan.regime import Regime
+
+INK = "#1A1A1A"
+
+# Order is cool and chaos is warm. Lightness differs too, so they stay apart under each kind of colour blindness.
+REGIMES = {
+    Regime.PENDING: "#FFFFFF",
+    Regime.FIXED_POINT: "#9CCFEC",
+    Regime.PERIODIC: "#2F7FC1",
+    Regime.QUASIPERIODIC: "#F7E256",
+    Regime.CHAOTIC: "#E8772E",
+    Regime.HYPERCHAOTIC: "#8E1B3F",
+    Regime.DIVERGED: "#E4E0D8",
+    Regime.UNDECIDED: "#7C7C7C",
+    Regime.FAILED: "#000000",
+}
+
+# Where a figure has no value to show, it says why.
+BLANKS = {regime: REGIMES[regime] for regime in (Regime.DIVERGED, Regime.UNDECIDED, Regime.FAILED, Regime.PENDING)}
+
+# In a period map the strong colours belong to the cycles, and chaos is grey.
+APERIODIC = BLANKS | {
+    Regime.FIXED_POINT: "#D5E8F5",
+    Regime.QUASIPERIODIC: "#FBF3C4",
+    Regime.CHAOTIC: "#A3A3A3",
+    Regime.HYPERCHAOTIC: "#787878",
+    Regime.UNDECIDED: "#404040",
+}
+
+# A period contrasts with its neighbours in both kinds of sequence: n + 1 and 2n.
+PERIODS = (
+    *("#3B7FC4", "#F2B134", "#1B9E77", "#D1382F", "#7B4FB0", "#B5DB4C", "#F291BE", "#23307F"),
+    *("#4CD0E0", "#F07818", "#0E5C45", "#C92C94", "#9C6B30", "#B7A6F0", "#7F8F1A", "#FFE81F"),
+)
+LONG_PERIOD = "#5C1030"
+UNCOUNTED = "#7FE3B4"
+NO_VALUE = "#BDBDBD"
+
+# Paul Tol's muted scheme, for things that have no colour of their own.
+SERIES = ("#332288", "#DDCC77", "#44AA99", "#CC6677", "#88CCEE", "#882255", "#117733", "#AA4499", "#999933")
+LOSSES = ("#DDCC77", "#CC6677", "#332288", "#44AA99", "#882255", "#117733", "#AA4499", "#999933")
+REST = "#4D3B2A"
+LINES = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
+COUNTS = ("#C9E3F2", "#F2B134", "#D1382F", "#7B2F8F", "#23204F")
+
+# Both halves leave white quickly, since most of the structure lies near zero.
+EXPONENTS = LinearSegmentedColormap.from_list(
+    "exponents",
+    [
+        *((0.0, "#0B2252"), (0.18, "#1F5FA6"), (0.34, "#5AA3D4"), (0.45, "#B4D8EC"), (0.5, "#FFFFFF")),
+        *((0.53, "#FFE98A"), (0.64, "#FBB03B"), (0.77, "#E8602A"), (0.89, "#B01F35"), (1.0, "#560B2E")),
+    ],
+    N=511,
+)

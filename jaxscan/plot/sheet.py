@@ -1,0 +1,46 @@
+"""The figure that sums up a scan."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxscan.plot import labels
+from jaxscan.plot.canvas import new_figure
+from jaxscan.plot.categories import periods, regimes
+from jaxscan.plot.overlays import Curves
+from jaxscan.plot.quantities import lyapunov
+from jaxscan.plot.view import dimensions
+from jaxscan.store.reader import Source, open_result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 6
+
+
+def overview(result: Source, *, curves: Curves = None) -> "Figure":
+    """Draw the regimes, the Lyapunov exponent and the periods in one new figure, and return it.
+
+    A third axis or several starts make rows. If there would be more than six, an even choice of them is shown.
+    """
+    result = open_result(result)
+    spanning, panel_dims = dimensions(result)
+    title, total = labels.plain(result.attrs.get("model", "")), math.prod(result.sizes[dim] for dim in panel_dims)
+    rows = 1
+    for dim in panel_dims:
+        shown = min(result.sizes[dim], _MOST_ROWS // rows)
+        result = result.isel({dim: np.linspace(0, result.sizes[dim] - 1, shown).round().astype(int)})
+        rows *= shown
+    if len(spanning) == 2:
+        figure = new_figure(14, 1.3 + (3.9 if rows == 1 else 3.3) * rows)
+        columns = figure.subplots(rows, 3, squeeze=False).T
+    else:
+        figure = new_figure(7.5, 8)
+        columns = figure.subplots(3, 1, height_ratios=[1, 4, 3])
+    overlay = ["extinction", "coexistence"] if "attractors" in result else "extinction"
+    regimes(result, ax=columns[0], curves=curves, overlay=overlay)
+    lyapunov(result, ax=columns[1], curves=curves)
+    periods(result, ax=columns[2], curves=curves)
+    figure.suptitle(title + (f" ({rows} of {total:,} panels)" if rows < total else ""))
+    return figure

@@ -1,0 +1,149 @@
+"""The part of a result that a figure shows: its axes in ascending order, its panels, and a bounded sample of points.
+
+A result that is finer than any picture is thinned by taking the point under each pixel. Nothing is averaged.
+"""
+
+import functools
+import itertools
+import json
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxscan.errors import JaxscanError
+from jaxscan.plot.labels import symbol
+from jaxscan.store import reader
+
+MOST_PANELS = 36
+_MAP_CELLS, _MESH_CELLS, _LINE_CELLS = 2048, 1024, 16384  # along one axis. An uneven mesh costs far more than an image.
+_MOST_VALUES = 2**26  # of a variable that has one for each component
+
+
+class Axis(NamedTuple):
+    name: str
+    position: np.ndarray  # in the result, of each cell
+    values: np.ndarray
+    edges: np.ndarray
+    log: bool
+
+    @property
+    def even(self) -> bool:
+        steps = np.diff(self.edges)
+        return bool(np.ptp(steps) * len(steps) <= 0.1 * steps.mean())
+
+
+def axis(name: str, coordinate: np.ndarray, most: float = math.inf) -> Axis:
+    """Cells that reach halfway to their neighbours, on a log scale if the values are spaced more evenly there."""
+    values, position = np.unique(coordinate, return_index=True)
+    if len(values) == 1:
+        return Axis(name, position, values, values + np.array([-0.5, 0.5]) * (abs(values[0]) or 1), False)
+
+    def roughness(points: np.ndarray) -> float:
+        steps = np.diff(points / np.ptp(points))
+        return steps.std() / steps.mean()
+
+    wide = name != "start" and len(values) > 2 and 0 < 10 * values[0] <= values[-1] * (1 + 1e-9)
+    log = bool(wide and roughness(np.log(values)) < 0.5 * roughness(values))
+    points = np.log(values) if log else values
+    middles = points[:-1] + np.diff(points) / 2
+    edges = np.concatenate([[2 * points[0] - middles[0]], middles, [2 * points[-1] - middles[-1]]])
+    if len(values) > most:
+        pixels = np.linspace(edges[0], edges[-1], int(most) + 1)
+        under = np.searchsorted(middles, pixels[:-1] + np.diff(pixels) / 2)
+        position, values, edges = position[under], values[under], pixels
+    return Axis(name, position, values, np.exp(edges) if log else edges, log)
+
+
+def dimensions(result: xr.Dataset) -> tuple[list[str], list[str]]:
+    """The one or two dimensions that span a picture, and those that make panels. An axis of one value is neither."""
+    dims = [str(dim) for dim, size in result["regime"].sizes.items() if size > 1]
+    axes = [dim for dim in dims if dim != "start"]
+    if not axes:
+        raise JaxscanError("This result has no axis with several values, so there is nothing to map. Scan with axes=.")
+    if len(axes) > 3:
+        raise JaxscanError(
+            f"A figure has room for three axes, and this result has {len(axes)}: {', '.join(axes)}. "
+            f"Choose a value of the others, as in result.isel({axes[-1]}=0)."
+        )
+    return axes[:2], [dim for dim in dims if dim not in axes[:2]] if len(axes) > 1 else []
+
+
+class View:
+    """Arrays come as (panel, row, column, ...). With one axis there is one panel, which has a row for each start."""
+
+    def __init__(self, source: reader.Source) -> None:
+        result = reader.open_result(source)
+        spanning, self.panel_dims = dimensions(result)
+        if 0 in result["regime"].shape:
+            raise JaxscanError("This selection is empty. Choose values that lie within the scan.")
+        result = result.squeeze([dim for dim, size in result["regime"].sizes.items() if size == 1])
+        self.result, self.is_map = result, len(spanning) == 2
+        self.panel_shape = tuple(result.sizes[dim] for dim in self.panel_dims)
+        if (panels := math.prod(self.panel_shape)) > MOST_PANELS:
+            dim = self.panel_dims[0]
+            raise JaxscanError(
+                f"{' and '.join(self.panel_dims)} would make {panels:,} panels; the limit is {MOST_PANELS}. "
+                f"Choose some, as in result.isel({dim}=[0, -1])."
+            )
+        room = _MOST_VALUES / result.sizes.get("component", 1) / panels
+        if self.is_map:
+            cells = _MAP_CELLS if all(axis(dim, result[dim].values).even for dim in spanning) else _MESH_CELLS
+            most = min(cells / math.sqrt(panels), math.sqrt(room))
+            self.x, self.y = (axis(dim, result[dim].values, most) for dim in spanning)
+        else:
+            self.y = axis("start", np.arange(result.sizes.get("start", 1)), _MESH_CELLS)
+            most = min(_LINE_CELLS, min(room, _MESH_CELLS**2) / len(self.y.values))
+            self.x = axis(spanning[0], result[spanning[0]].values, most)
+
+    def sample(self, name: str, **chosen: Any) -> np.ndarray:
+        if name not in self.result:
+            raise JaxscanError(f"This Dataset has no variable {name!r}. Pass the whole result of js.scan.")
+        picks = {a.name: _as_slice(a.position) for a in (self.x, self.y)}
+        array = self.result[name].isel(picks | chosen, missing_dims="ignore")
+        sizes = dict(zip(self.panel_dims, self.panel_shape, strict=True))
+        sizes |= {a.name: len(a.values) for a in (self.y, self.x)}
+        rest = {dim: size for dim, size in array.sizes.items() if dim not in sizes}
+        values = xr.Variable(array.dims, reader.read(array)).set_dims({**sizes, **rest}).values
+        return values.reshape(-1, *values.shape[len(self.panel_dims) :])
+
+    @functools.cached_property
+    def regime(self) -> np.ndarray:
+        return self.sample("regime")
+
+    @functools.cached_property
+    def traits(self) -> dict[str, Any]:
+        return json.loads(self.result.attrs.get("traits", "{}"))
+
+    @functools.cached_property
+    def components(self) -> list[str]:
+        return [str(name) for name in np.atleast_1d(self.result.coords.get("component", []))]
+
+    def label(self, name: str) -> str:
+        if name == "start":
+            return name
+        return f"initial {symbol(name)}" if name in self.components else symbol(name)
+
+    def place(self, values: Mapping[Any, Any]) -> str:
+        """Such as "c = 0.2, start 1"."""
+        return ", ".join(
+            f"start {value}" if name == "start" else f"{self.label(name)} = {float(value):.6g}"
+            for name, value in values.items()
+        )
+
+    def titles(self) -> list[str]:
+        fixed = {
+            name: coord.item()
+            for name, coord in self.result["regime"].coords.items()
+            if coord.ndim == 0 and coord.dtype.kind in "iuf"
+        }
+        combinations = itertools.product(*(self.result[dim].values for dim in self.panel_dims))
+        return [self.place(fixed | dict(zip(self.panel_dims, values, strict=True))) for values in combinations]
+
+
+def _as_slice(position: np.ndarray) -> np.ndarray | slice:
+    """A store reads a slice much faster than a list of positions."""
+    steps = np.unique(np.diff(position))
+    return slice(position[0], position[-1] + 1, steps[0]) if len(steps) == 1 and steps[0] > 0 else position
