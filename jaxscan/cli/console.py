@@ -1,0 +1,64 @@
+"""What the commands print: plain lines, whatever the text in them."""
+
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, TextIO
+
+from jaxscan.errors import JaxscanError
+
+
+def say(*lines: str, file: TextIO | None = None) -> None:
+    """Control characters are shown as escapes, so that a name in a file can't steer the terminal."""
+    for line in lines:
+        print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=file, flush=True)
+
+
+def complain(kind: str, message: object) -> None:
+    say(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def table(rows: Iterable[tuple[str, object]]) -> list[str]:
+    return [f"{label:<13} {value}".rstrip() for label, value in rows]
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def size(count: float) -> str:
+    power = sum(count >= 1000**k for k in (2, 3, 4))
+    return f"{count / 1000 ** (power + 1):,.1f} {'kMGT'[power]}B"
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode(sys.stderr):
+        complain("Warning", message)
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Turn warnings, and the errors that a user can mend, into one line each. A bug keeps its traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Greek names, on a terminal that lacks them
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            yield
+        except JaxscanError as error:
+            complain("Error", error)
+        except OSError as error:
+            reason = error.strerror or error
+            complain("Error", f"{error.filename}: {reason}." if error.filename else reason)
+        except MemoryError:
+            complain("Error", "There is not enough memory. Use fewer points or variables, or a larger machine.")
+        else:
+            return
+    sys.exit(1)

@@ -1,0 +1,70 @@
+"""Put results and models into words."""
+
+import inspect
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from jaxscan.cli import console
+from jaxscan.errors import JaxscanError
+from jaxscan.sweep import summary
+
+if TYPE_CHECKING:
+    from jaxscan.model import Model
+
+_NOT_SETTINGS = {"model", "traits", "params", "initial", "engine", "device", "lanes", "versions"}
+
+
+def _pairs(values: Mapping[Any, Any]) -> str:
+    """A value of None stands for an axis."""
+    shown = {name: f"{value:.10g}" if isinstance(value, float) else value for name, value in values.items()}
+    return ", ".join(f"{name} = {value}" for name, value in shown.items() if value is not None) or "none"
+
+
+def grid(axes: Mapping[Any, np.ndarray]) -> list[tuple[str, str]]:
+    rows = [
+        ("axis", f"{name}: {len(values):,} value{'s' * (len(values) > 1)} from {values[0]:g} to {values[-1]:g}")
+        for name, values in axes.items()
+        if name != "start"
+    ]
+    points = np.prod([len(values) for values in axes.values()], dtype=np.int64)
+    return [*rows, ("points", f"{points:,}" + (f", with {len(axes['start'])} starts" if "start" in axes else ""))]
+
+
+def engine(attrs: Mapping[str, Any]) -> tuple[str, str]:
+    return "engine", f"{attrs['engine']} on {attrs['device']}"
+
+
+def result(data: xr.Dataset) -> list[str]:
+    attrs = data.attrs
+    try:
+        starts = json.loads(attrs["initial"])
+        settings = {
+            name: bool(value) if name == "early_exit" else value
+            for name, value in attrs.items()
+            if name not in _NOT_SETTINGS and "fingerprint" not in name and name != "jaxscan_format"
+        }
+        rows = [
+            ("model", f"{attrs['model']} (a {json.loads(attrs['traits'])['kind']})"),
+            *grid({dim: data[dim].values for dim in data["regime"].dims}),
+            ("parameters", _pairs(json.loads(attrs["params"]))),
+            *(("start", _pairs(start)) for start in (starts if isinstance(starts, list) else [starts])),
+            ("settings", _pairs(settings)),
+            ("variables", ", ".join(sorted(map(str, data.data_vars)))),
+            engine(attrs),
+            ("versions", ", ".join(map(" ".join, json.loads(attrs["versions"]).items()))),
+        ]
+    except (KeyError, ValueError, TypeError, AttributeError) as error:
+        raise JaxscanError(
+            f"The store's attributes are damaged ({type(error).__name__}: {error}). Restore it, or scan to a new path."
+        ) from error
+    return [*console.table(rows), "", *summary.shares(data)]
+
+
+def model(model: "Model") -> list[str]:
+    about = (inspect.getdoc(model) or "").partition("\n")[0]
+    rows = [("  start", _pairs(model.state)), ("  parameters", _pairs(model.params))]
+    return [f"{model.name} ({model.kind}): {about}", *console.table(rows)]

@@ -1,0 +1,241 @@
+"""Turn a scan file, and any overrides of it, into the arguments of `scan`."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxscan.cli import document, spelling
+from jaxscan.cli.document import Document, Key
+from jaxscan.cli.usercode import Loader
+from jaxscan.errors import JaxscanError, normalise
+from jaxscan.model import Model
+from jaxscan.point import solvers
+from jaxscan.sweep import settings
+from jaxscan.sweep.grid import MAX_POINTS
+
+MAX_AXIS = 10**7  # an axis is held in memory whole
+
+_SECTIONS = ("model", "parameters", "axes", "initial", "run", "averages")
+_SETTINGS = (*settings.NAMES, "progress", "store")
+_RANGE: dict[str, Callable[[Any, str], Any]] = {
+    "start": spelling.number,
+    "stop": spelling.number,
+    "num": spelling.count,
+    "log": spelling.switch,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Range:
+    """An axis whose values are not made until the size of the whole grid has been checked."""
+
+    start: float
+    stop: float
+    num: int
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        if self.num > MAX_AXIS:
+            raise JaxscanError(f"num is {self.num:.9g}; the limit for one axis is {MAX_AXIS:,}. Use fewer values.")
+        if self.log and np.sign(self.start) * np.sign(self.stop) <= 0:
+            raise JaxscanError("With log = true, start and stop must have the same sign, and neither may be zero.")
+
+    def __len__(self) -> int:
+        return self.num
+
+    def values(self) -> np.ndarray:
+        with np.errstate(all="ignore"):  # `scan` refuses values that overflow
+            return (np.geomspace if self.log else np.linspace)(self.start, self.stop, self.num)
+
+
+def load(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """The keyword arguments of `scan`. This runs any Python file that the scan file names."""
+    plan = _read(document.read(path), path.parent)
+    for override in overrides:
+        try:
+            plan.override(override)
+        except JaxscanError as error:
+            raise JaxscanError(f"--set {override:.80}: {error}") from error
+    return plan.arguments()
+
+
+def _read(file: Document, folder: Path) -> "_Plan":
+    def entries(table: Any, place: Key, spell: Callable[[str], str]) -> Iterator[tuple[str, Any, Key]]:
+        with file.at(*place):
+            _table(table, str(place[0]) if place else "")
+        seen = set()
+        for key, value in table.items():
+            with file.at(*place, key):
+                if (name := spell(key)) in seen:
+                    raise JaxscanError(f"{name} is given twice, in different spellings. Remove one.")
+            seen.add(name)
+            yield name, value, (*place, key)
+
+    def apply(table: Any, place: Key, spell: Callable[[str], str], use: Callable[[str, Any], None]) -> None:
+        for name, value, key in entries(table, place, spell):
+            with file.at(*key):
+                use(name, value)
+
+    sections = {name: (value, key) for name, value, key in entries(file.tables, (), _section)}
+    if "model" not in sections:
+        raise JaxscanError(f'{file.name} names no model. Put a line such as model = "lorenz" above its first table.')
+    loader, (reference, key) = Loader(folder), sections["model"]
+    with file.at(*key):
+        plan = _Plan(loader.model(reference), loader)
+    for section, spell, use in (
+        ("axes", plan.name, plan.set_axis),
+        ("parameters", plan.parameter, plan.set_parameter),
+        ("run", _setting, plan.set_setting),
+        ("averages", lambda key: normalise(key).strip(), plan.set_average),
+    ):
+        apply(*sections.get(section, ({}, ())), spell, use)
+    starts, key = sections.get("initial", ({}, ()))
+    plan.several = isinstance(starts, list)
+    for i, start in enumerate(starts if plan.several else [starts]):
+        plan.starts.append({})
+        apply(start, (*key, i) if plan.several else key, plan.variable, plan.set_start)
+    return plan
+
+
+def _table(value: Any, name: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise JaxscanError(f"{name} must be a table: the line [{name}], and under it lines of name = value.")
+    return value
+
+
+def _section(key: str) -> str:
+    if spelling.match(key, _SETTINGS):
+        raise JaxscanError(f"{key} is a setting. Put it under [run].")
+    return spelling.name(key, _SECTIONS, "key")
+
+
+def _setting(key: str) -> str:
+    return spelling.name(key, _SETTINGS, "setting", " in [run]")
+
+
+def _range_fields(name: str, table: dict[str, Any]) -> dict[str, Any]:
+    fields = {spelling.name(key, _RANGE, "key", f" in the axis {name}"): value for key, value in table.items()}
+    if len(fields) < len(table):
+        raise JaxscanError(f"The axis {name} has a key twice, in different spellings. Remove one.")
+    return {key: _RANGE[key](value, f"{key} of the axis {name}") for key, value in fields.items()}
+
+
+class _Plan:
+    """A scan in the making. Its methods take values as `document` gives them: text, lists and tables."""
+
+    def __init__(self, model: Model, loader: Loader) -> None:
+        self.model, self.loader = model, loader
+        self.axes: dict[str, _Range | list[float]] = {}
+        self.params: dict[str, float] = {}
+        self.starts: list[dict[str, float]] = []
+        self.several = False
+        self.settings: dict[str, Any] = {}
+
+    def name(self, key: str) -> str:
+        known = [*self.model.params, *self.model.state]
+        return spelling.name(key, known, "parameter or variable", f" of {self.model.name}")
+
+    def parameter(self, key: str) -> str:
+        return self._member(key, self.model.params, "parameter", "a variable. Set its start under [initial]")
+
+    def variable(self, key: str) -> str:
+        return self._member(key, self.model.state, "variable", "a parameter. Set it under [parameters]")
+
+    def _member(self, key: str, known: Iterable[str], what: str, otherwise: str) -> str:
+        name = spelling.match(key, [*self.model.params, *self.model.state])
+        if name is not None and name not in known:
+            raise JaxscanError(f"{name} is {otherwise}.")
+        return spelling.name(key, known, what, f" of {self.model.name}")
+
+    def set_axis(self, name: str, value: Any) -> None:
+        if isinstance(value, dict):
+            fields = _range_fields(name, value)
+            if missing := [key for key in ("start", "stop", "num") if key not in fields]:
+                raise JaxscanError(f"The axis {name} needs start, stop and num, and lacks {' and '.join(missing)}.")
+            self.axes[name] = _Range(**fields)
+        elif isinstance(value, list) and value:
+            self.axes[name] = [spelling.number(item, f"A value of the axis {name}") for item in value]
+        else:
+            raise JaxscanError(
+                f"The axis {name} must be a list of at least one value, or {{ start = 1, stop = 4, num = 256 }}."
+            )
+
+    def _fixed(self, name: str, value: Any) -> float:
+        if name in self.axes:
+            raise JaxscanError(f"{name} is an axis and also has a value here. Remove one of the two.")
+        return spelling.number(value, name)
+
+    def set_parameter(self, name: str, value: Any) -> None:
+        self.params[name] = self._fixed(name, value)
+
+    def set_start(self, name: str, value: Any) -> None:
+        self.starts[-1][name] = self._fixed(name, value)
+
+    def set_average(self, name: str, value: Any) -> None:
+        self.settings.setdefault("averages", {})[name] = self.loader.function(value)
+
+    def set_setting(self, name: str, value: Any, folder: Path | None = None) -> None:
+        choices = {"engine": ("auto", "simd", "xla"), "dtype": ("float64", "float32"), "solver": solvers.NAMES}
+        if name == "section":
+            raise JaxscanError("A section is code. Give it to the model, as @js.flow(..., section=js.Section(...)).")
+        if name == "store":
+            value = spelling.new_path(value, folder or self.loader.folder, name)
+        elif name == "observe":
+            value = spelling.name(value, self.model.state, "variable", " in observe")
+        elif name in choices:
+            value = spelling.name(value, choices[name], name)
+        elif name in ("early_exit", "progress"):
+            value = spelling.switch(value, name)
+        elif name in ("max_steps", "max_period", "exponents"):
+            value = spelling.count(value, name)
+        else:
+            value = spelling.number(value, name)
+        self.settings[name] = value
+
+    def override(self, text: str) -> None:
+        """`c=0.2`, `duration=1e4`, `a.num=64` or `c=[0, 0.2]`. `run.NAME` is a setting whatever the model's names."""
+        key, equals, written = (part.strip() for part in text.partition("="))
+        if not (key and equals and written):
+            raise JaxscanError("Write a name and a value, as in --set c=0.2.")
+        value: Any = written.strip("\"'")
+        if written.startswith(("[", "{")):
+            value = document.parse(f"value = {written}", "its value").tables["value"]
+        head, dot, tail = key.partition(".")
+        own = [*self.model.params, *self.model.state]
+        if dot and head.casefold() == "run" and not spelling.match(tail, _RANGE):
+            self.set_setting(_setting(tail), value, Path())
+        elif dot:
+            name = spelling.name(head, self.axes, "axis")
+            if not isinstance(axis := self.axes[name], _Range):
+                raise JaxscanError(f"The axis {name} is a list. Replace it whole, as in --set '{name}=[1, 2]'.")
+            self.axes[name] = dataclasses.replace(axis, **_range_fields(name, {tail: value}))
+        elif (name := spelling.name(key, dict.fromkeys([*own, *_SETTINGS]), "parameter, variable or setting")) in own:
+            self._replace(name, value)
+        else:
+            self.set_setting(name, value, Path())
+
+    def _replace(self, name: str, value: Any) -> None:
+        """One value fixes a name, even if it was an axis. A list or a range makes it an axis, even if it was fixed."""
+        tables = [self.params] if name in self.model.params else self.starts
+        if isinstance(value, str):
+            self.axes.pop(name, None)
+            for table in tables:
+                table[name] = self._fixed(name, value)
+        else:
+            self.set_axis(name, value)
+            for table in tables:
+                table.pop(name, None)
+
+    def arguments(self) -> dict[str, Any]:
+        if (points := math.prod(map(len, self.axes.values())) * len(self.starts)) > MAX_POINTS:
+            raise JaxscanError(
+                f"The axes make about 1e+{round(math.log10(points))} points; the limit is {MAX_POINTS:.0g}. "
+                "Use fewer values."
+            )
+        axes = {name: axis.values() if isinstance(axis, _Range) else np.array(axis) for name, axis in self.axes.items()}
+        initial = self.starts if self.several else self.starts[0]
+        return {"model": self.model, "axes": axes, "params": self.params, "initial": initial, **self.settings}

@@ -1,0 +1,109 @@
+"""Read names, paths, numbers and switches as people type them. What could mean two things is refused."""
+
+import contextlib
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxscan import errors
+from jaxscan.errors import JaxscanError, choose, normalise
+
+_CODE_PAGES = (*(f"cp{n}" for n in (*range(1250, 1259), 437, 850, 932, 936, 949, 950)), "mac_roman", "iso8859_7")
+_SWITCHES = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+
+
+def _is_legacy(text: str) -> bool:
+    """Bytes that were not UTF-8 stand in the text as lone surrogates."""
+    return re.search("[\udc80-\udcff]", text) is not None
+
+
+def _readings(text: str) -> set[str]:
+    """A file doesn't say which code page it is in, but as a rule only one reading names something that exists."""
+    if not _is_legacy(text):
+        return {text}
+    readings = set()
+    for page in _CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            readings.add(text.encode(errors="surrogateescape").decode(page))
+    return readings
+
+
+def _refuse_legacy(text: str) -> None:
+    if _is_legacy(text):
+        shown = text.encode(errors="surrogateescape").decode(errors="replace")
+        raise JaxscanError(f"{shown!r:.60} is in an encoding that can't be told for sure. Save the file as UTF-8.")
+
+
+def match(text: str, known: Iterable[str]) -> str | None:
+    """The one name that `text` spells. Letter case counts only between names that differ in nothing else."""
+    known, readings = list(known), {normalise(reading).strip() for reading in _readings(text)}
+    folded = {reading.casefold().replace("-", "_") for reading in readings}
+    found = [name for name in known if name in readings] or [name for name in known if name.casefold() in folded]
+    return found[0] if len(found) == 1 else None
+
+
+def name(value: Any, known: Iterable[str], what: str, where: str = "") -> str:
+    known = list(known)
+    if found := match(text(value, f"The {what}"), known):
+        return found
+    _refuse_legacy(value)
+    return choose(value[:80], known, what, where)
+
+
+def text(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise JaxscanError(f"{what} must be one name, not a list or a table.")
+    return value.strip()
+
+
+def number(value: Any, what: str) -> float:
+    if isinstance(value, str):
+        digits = re.sub("[−–]", "-", value.strip())
+        if re.search(r"\d,\d", digits):
+            raise JaxscanError(
+                f"{what} has a comma in {value!r:.40}, which could be a decimal comma or a separator. "
+                "Write decimals with a point, thousands without a mark, and lists as [1, 2]."
+            )
+        with contextlib.suppress(ValueError):
+            value = float(digits)
+    return errors.number(value, what)
+
+
+def count(value: Any, what: str) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\d{1,3}\.\d{3}", value.strip()):
+        raise JaxscanError(f"{what} is {value}, in which the point could mark thousands. Write it without a point.")
+    result = number(value, what)
+    return errors.count(int(result) if result.is_integer() and abs(result) < 1e15 else result, what)
+
+
+def switch(value: Any, what: str) -> bool:
+    if not isinstance(value, str) or value.strip().casefold() not in _SWITCHES:
+        raise JaxscanError(f"{what} must be true or false, not {value!r:.60}.")
+    return _SWITCHES[value.strip().casefold()]
+
+
+def new_path(value: Any, folder: Path, what: str) -> Path:
+    """A path relative to `folder` that need not exist. Windows' backslashes part folders everywhere."""
+    written = text(value, what)
+    _refuse_legacy(written)
+    if not written or "\0" in written or "://" in written:
+        raise JaxscanError(f"{what} must be a path on a local or mounted disk, not {written!r:.60}.")
+    return folder / os.path.expanduser(written.replace("\\", "/"))
+
+
+def existing_file(written: str, folder: Path) -> Path:
+    """Accents may be composed in the text and decomposed on the disk, as macOS has them, or the reverse."""
+    forms = {
+        form
+        for reading in _readings(written)
+        for form in (reading, unicodedata.normalize("NFC", reading), unicodedata.normalize("NFD", reading))
+    }
+    found = [path for form in sorted(forms) if os.path.isfile(path := new_path(form, folder, "The file"))]
+    if len(found) > 1 or not found:
+        _refuse_legacy(written)
+    if not found:
+        raise JaxscanError(f"There is no file {written!r:.200} in {folder.resolve()}. Check the path.")
+    return found[0]
