@@ -1,0 +1,99 @@
+"""Pseudo-arclength continuation: follow the curve on which m functions of m + 1 unknowns vanish.
+
+The method is that of Keller, as in Allgower and Georg's "Numerical continuation methods". The unknowns should be
+scaled to a size of about one.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-9, 0.5
+_STRAIGHT = 0.98  # the least cosine between successive tangents
+
+
+class Problem(Protocol):
+    noise: float  # the relative error of the residual
+
+    def residual(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """`near` is the last point of the curve, to which a cycle's phase is tied."""
+
+
+class Station(NamedTuple):
+    x: np.ndarray
+    tangent: np.ndarray
+    jacobian: np.ndarray
+
+
+def station(problem: Problem, x: np.ndarray, heading: np.ndarray) -> Station | None:
+    """The point `x` of the curve, with the tangent on the side of `heading`."""
+    jacobian = _jacobian(problem, x)
+    if not np.isfinite(jacobian).all():
+        return None
+    tangent = np.linalg.svd(jacobian / _row_sizes(jacobian)[:, None])[2][-1]
+    return Station(x, tangent if tangent @ heading >= 0 else -tangent, jacobian)
+
+
+def _row_sizes(matrix: np.ndarray) -> np.ndarray:
+    sizes = np.abs(matrix).max(axis=1)
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _jacobian(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """By differences: the residual holds eigenvalues, and an error here slows Newton's method but moves no root."""
+    h, here = np.sqrt(problem.noise), problem.residual(x, x)
+    return np.array([(problem.residual(x + step, x) - here) / h for step in h * np.eye(len(x))]).T
+
+
+def correct(problem: Problem, x: np.ndarray, normal: np.ndarray, near: Station | None = None) -> np.ndarray | None:
+    """The point of the curve on the plane through `x` with this normal, by Broyden's method, or None."""
+    anchor, jacobian = (x, _jacobian(problem, x)) if near is None else (near.x, near.jacobian)
+    sizes = _row_sizes(jacobian)
+    matrix, step, last = np.vstack([jacobian / sizes[:, None], normal]), None, np.inf
+    for _ in range(16):
+        residual = np.append(problem.residual(x, anchor) / sizes, 0)
+        if not np.isfinite(residual).all() or not np.isfinite(matrix).all():
+            return None
+        if step is not None:
+            matrix = matrix + np.outer(residual, step) / (step @ step)
+        try:
+            step = -np.linalg.solve(matrix, residual)
+        except np.linalg.LinAlgError:
+            return None
+        x, length = x + step, float(np.linalg.norm(step))
+        if max(length, np.abs(residual).max()) < max(1e-12, 1e3 * problem.noise):
+            return x
+        if length > min(4 * last, 1):
+            return None
+        last = length
+    return None
+
+
+def follow(problem: Problem, here: Station, stride: np.ndarray) -> Iterator[Station]:
+    """Successive points, which differ by at most about `stride` in each unknown. Ends where no step succeeds."""
+    step = _FIRST_STEP
+    while step > max(_SHORTEST_STEP, 1e4 * problem.noise):
+        step = min(step, _LONGEST_STEP, 1 / np.max(np.abs(here.tangent) / stride))
+        guess = here.x + step * here.tangent
+        x = correct(problem, guess, here.tangent, here)
+        # A large correction or a sharp turn is the sign of a jump to another branch.
+        close = x is not None and np.linalg.norm(x - guess) < 0.15 * step
+        there = station(problem, x, here.tangent) if x is not None and close else None
+        if there is None or there.tangent @ here.tangent < _STRAIGHT:
+            step /= 2
+            continue
+        step *= 2 if there.tangent @ here.tangent > 1 - (1 - _STRAIGHT) / 8 else 1.1
+        here = there
+        yield here
+
+
+def locate(problem: Problem, a: Station, b: np.ndarray, test: Callable[[np.ndarray], float]) -> np.ndarray:
+    """The last point from `a` towards `b` at which `test` has the sign that it has at `a`, by bisection."""
+    low, high, sign = a.x, b, test(a.x) > 0
+    while np.linalg.norm(high - low) > max(1e-7, 1e5 * problem.noise):
+        middle = correct(problem, (low + high) / 2, a.tangent, a)
+        if middle is None:
+            break
+        low, high = (middle, high) if (test(middle) > 0) == sign else (low, middle)
+    return low

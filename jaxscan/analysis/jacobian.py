@@ -1,0 +1,37 @@
+"""A model's value and Jacobian at many states, and the eigenvalues that decide stability."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxscan.engines import precision
+from jaxscan.model import evaluate
+from jaxscan.sweep.cache import Cache
+from jaxscan.sweep.job import Job
+
+_compiled = Cache[Callable[..., Any]]()
+
+
+def linearise(job: Job, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The model and its Jacobian at t = 0, the job's parameters and each row of `states`."""
+    model = job.grid.model
+
+    def both(u: Array, params: Array) -> tuple[Array, Array]:
+        jacobian, value = jax.jacfwd(lambda u: (evaluate(model, 0.0, u, params),) * 2, has_aux=True)(u)
+        return value, jacobian
+
+    function = _compiled.get(job.findings.digest, lambda: jax.jit(jax.vmap(both, (0, None))))
+    with precision(np.dtype(np.float64)):
+        values, jacobians = function(states, np.array([*job.grid.params.values()], float))
+    return np.array(values), np.array(jacobians)
+
+
+def eigenvalues(matrices: np.ndarray, by_modulus: bool) -> np.ndarray:
+    """The least stable first, by modulus or else by real part. NaN for a matrix that is not finite."""
+    sound = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
+    values = np.where(sound, np.linalg.eigvals(np.where(sound[..., None], matrices, 0)), np.nan).astype(complex)
+    order = np.lexsort((-values.imag, -(np.abs(values) if by_modulus else values.real)))
+    return np.take_along_axis(values, order, axis=-1)
