@@ -90,7 +90,15 @@ def forcing_period(model: Model, params: Array) -> Array:
 
 def height(model: Model, section: Section, u: Array, params: Array) -> Array:
     """How far `u` lies above the section."""
-    return jnp.asarray(section.function(u, named(model, params)), u.dtype).reshape(())
+    return quantity(model, section.function, u, params)
+
+
+def quantity(model: Model, function: Callable[[Array, Any], Any], u: Array, params: Array) -> Array:
+    """A user's scalar function of (u, p)."""
+    value = jnp.asarray(function(u, named(model, params)), u.dtype)
+    if value.size != 1:
+        raise JaxscanError(f"it returns {value.size} values. Return one number.")
+    return value.reshape(())
 
 
 def flow(

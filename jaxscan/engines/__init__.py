@@ -4,22 +4,34 @@ import warnings
 
 import jax
 
+from jaxscan.engines import devices
 from jaxscan.engines.base import Engine, Program, precision
+from jaxscan.engines.devices import lanes_for
 from jaxscan.engines.pool import run
 from jaxscan.engines.simd import Simd, UnsupportedError
 from jaxscan.engines.xla import Xla
 from jaxscan.errors import JaxscanError, JaxscanWarning
 
-__all__ = ["Engine", "build", "precision", "run"]
+__all__ = ["Engine", "build", "lanes_for", "on_cpu", "precision", "run"]
 
 
 def build(program: Program, name: str, what: str, width: int | None = None) -> Engine:
-    """Compile `program`, known to the user as `what`, for the engine of this name. `width` fixes xla's lane count."""
-    if name == "simd" or (name == "auto" and jax.default_backend() == "cpu"):
+    """Compile `program`, known to the user as `what`, for the engine of this name. `width` is xla's lane count."""
+    if name == "simd" or (name == "auto" and not devices.accelerators()):
+        if name == "auto":
+            devices.mention_idle_card()
         try:
             return Simd(program)
         except UnsupportedError as reason:
             if name == "simd":
                 raise JaxscanError(f"The simd engine can't run {what}, because {reason}. Use engine='xla'.") from None
-            warnings.warn(f"Running {what} on xla rather than simd, because {reason}.", JaxscanWarning, stacklevel=4)
-    return Xla(program, width)
+            warnings.warn(f"Running {what} on xla rather than simd, because {reason}.", JaxscanWarning, stacklevel=2)
+    return Xla(program, width).fit()
+
+
+def on_cpu(program: Program) -> Engine:
+    """The best engine that leaves any accelerator out of it."""
+    try:
+        return Simd(program)
+    except UnsupportedError:
+        return Xla(program, targets=jax.local_devices(backend="cpu")).fit()

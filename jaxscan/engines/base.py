@@ -4,6 +4,7 @@ import threading
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -28,6 +29,11 @@ def precision(dtype: np.dtype) -> Any:
     return jax.enable_x64(dtype == np.float64)
 
 
+def restart(program: Program, state: Any, inputs: Array, fresh: Array) -> Any:
+    """Begin a new point on a lane that is marked `fresh`."""
+    return jax.tree.map(lambda new, old: jnp.where(fresh, new, old), program.init(inputs), state)
+
+
 class Batch:
     """Rows of inputs, from which any number of lanes help themselves, and the rows of outputs that they fill."""
 
@@ -43,8 +49,12 @@ class Batch:
         self._lock = threading.Lock()
 
     @property
-    def waiting(self) -> bool:
-        return bool(self.header[self.NEXT] < len(self.inputs))
+    def waiting(self) -> int:
+        return max(len(self.inputs) - int(self.header[self.NEXT]), 0)
+
+    @property
+    def nbytes(self) -> int:
+        return self.inputs.nbytes + self.outputs.nbytes
 
     @property
     def remaining(self) -> int:
@@ -75,6 +85,7 @@ class Lanes(Protocol):
 class Engine(Protocol):
     name: str
     device: str
+    accelerated: bool
     width: int
     outputs: int
 

@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Collection, Generator, Iterable
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from jaxscan.engines.base import Batch, Engine, Lanes
 
 Key = TypeVar("Key")
+_MEMORY = 2**27
 _SLICE = 0.02  # seconds of work between two looks at the queue, and so at Ctrl-C
 
 
@@ -38,7 +39,7 @@ class _Pool:
         busy, rounds = False, 1
         while True:
             with self.changed:
-                if self.finished():
+                if self.finished() or not any(batch.waiting for batch in self.batches[:-1]):
                     self.changed.notify_all()
                 while (batch := next((b for b in self.batches if b.waiting), None)) is None and not busy:
                     if self.stopping:
@@ -54,8 +55,20 @@ class _Pool:
         return [batch for batch in self.batches if batch.remaining == 0]
 
 
+def _wants_more(batches: Collection[Batch], lanes: int) -> bool:
+    """Lanes should never wait for work. But a batch stays until its slowest point ends, so their memory is capped."""
+    if len(batches) < 3:
+        return True
+    if sum(len(batch.inputs) for batch in batches) > 16 * lanes and sum(batch.nbytes for batch in batches) > _MEMORY:
+        return False
+    return sum(batch.waiting for batch in batches) < max(4 * lanes, 2 * max(len(batch.inputs) for batch in batches))
+
+
 def run(
-    engine: Engine, work: Iterable[tuple[Key, np.ndarray]], progress: Callable[[int], None] = lambda points: None
+    engine: Engine,
+    work: Iterable[tuple[Key, np.ndarray]],
+    progress: Callable[[int], None] = lambda points: None,
+    most_threads: int | None = None,
 ) -> Generator[tuple[Key, np.ndarray]]:
     """Yield each key with the outputs for its rows of inputs, as they finish. Close the generator to stop the work.
 
@@ -63,12 +76,14 @@ def run(
     `progress` is told how many points are done so far.
     """
     pool, source, keys, delivered = _Pool(), iter(work), dict[Batch, Key](), 0
-    threads = [threading.Thread(target=pool.serve, args=(lanes,), daemon=True) for lanes in engine.lanes()]
+    threads = [
+        threading.Thread(target=pool.serve, args=(lanes,), daemon=True) for lanes in engine.lanes()[:most_threads]
+    ]
     try:
         for thread in threads:
             thread.start()
         while True:
-            while len(keys) < 6 + len(threads) // 8 and (item := next(source, None)):
+            while _wants_more(keys, len(threads) * engine.width) and (item := next(source, None)):
                 batch = Batch(item[1], engine.outputs)
                 keys[batch] = item[0]
                 with pool.changed:
@@ -77,7 +92,8 @@ def run(
             if not keys:
                 return
             with pool.changed:
-                pool.changed.wait_for(lambda: pool.error or pool.finished(), timeout=0.2)
+                if not (pool.error or pool.finished()):
+                    pool.changed.wait(0.2)
                 if pool.error:
                     raise pool.error
                 finished = pool.finished()[:1]

@@ -1,5 +1,11 @@
-"""Run a point program under `jax.vmap`: any model, any solver, any device."""
+"""Run a point program through XLA: any model, any solver, any device.
 
+The lanes' state stays on the device. At each visit the host sends inputs for the free lanes, waits once for several
+rounds of steps, and collects the points that are done.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -7,74 +13,146 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.engines.base import Batch, Lanes, Program, precision
+from jaxscan.engines import devices
+from jaxscan.engines.base import Batch, Lanes, Program, precision, restart
+from jaxscan.engines.flat import columns
+from jaxscan.engines.flat.flatten import flatten
+from jaxscan.engines.flat.graph import UnsupportedError
 from jaxscan.engines.pool import cores
 
-_ROUNDS = 2  # on the device, between two visits to the host
+Visit = Callable[[Any, Array, Array], tuple[Any, Array, Array]]
+_ROUNDS = 4  # in a visit
+_COPIES = 16  # XLA's working memory, in copies of the state: a solver's stages
 
 
-class Xla:
-    """XLA's last bits depend on the batch's shape, so the lane count follows from the program and the device alone."""
+def _state(program: Program) -> Any:
+    return jax.eval_shape(program.init, jax.ShapeDtypeStruct((program.inputs,), program.dtype))
 
-    name = "xla"
 
-    def __init__(self, program: Program, width: int | None = None) -> None:
-        self.program = program
-        self.target = jax.devices()[0]
-        self.device = self.target.device_kind
-        with precision(program.dtype):
-            state = jax.eval_shape(program.init, jax.ShapeDtypeStruct((program.inputs,), program.dtype))
-            self.outputs = jax.eval_shape(program.finish, state).size
-            self.width = width or _width(sum(leaf.size for leaf in jax.tree.leaves(state)), self.target.platform)
-            self.blank = jax.tree.map(lambda leaf: np.zeros((self.width, *leaf.shape), leaf.dtype), state)
-            inputs, fresh = np.zeros((self.width, program.inputs), program.dtype), np.zeros(self.width, bool)
-            self.visit = jax.jit(jax.vmap(self._visit), donate_argnums=0).lower(self.blank, inputs, fresh).compile()
+def mapped(program: Program) -> tuple[Visit, Any]:
+    """A visit as `vmap` of the program, and one lane's share of its state."""
 
-    def _visit(self, state: Any, inputs: Array, fresh: Array) -> tuple[Any, Array, Array]:
-        program = self.program
-        state = jax.tree.map(lambda new, old: jnp.where(fresh, new, old), program.init(inputs), state)
+    def visit(state: Any, inputs: Array, fresh: Array) -> tuple[Any, Array, Array]:
         _, state = jax.lax.while_loop(
             lambda carry: (carry[0] < _ROUNDS) & ~program.done(carry[1]),
             lambda carry: (carry[0] + 1, program.advance(carry[1])),
-            (0, state),
+            (0, restart(program, state, inputs, fresh)),
         )
         return state, program.done(state), program.finish(state)
 
+    return jax.vmap(visit), _state(program)
+
+
+def flattened(program: Program) -> tuple[Visit, Any]:
+    """The same visit with an array of lanes for each scalar, which is the shape that suits a GPU."""
+
+    def advance(state: Any) -> Any:
+        return jax.tree.map(lambda old, new: jnp.where(program.done(state), old, new), state, program.advance(state))
+
+    state, row = _state(program), jax.ShapeDtypeStruct((program.inputs,), program.dtype)
+    start = flatten(columns.keep, lambda *args: restart(program, *args), state, row, jax.ShapeDtypeStruct((), bool))
+    step = flatten(columns.keep, advance, state)
+    report = flatten(columns.keep, lambda state: (program.done(state), program.finish(state)), state)
+
+    def visit(state: list[Array], inputs: Array, fresh: Array) -> tuple[list[Array], Array, Array]:
+        state = columns.evaluate(start, state, list(inputs.T), [fresh])
+        state = jax.lax.fori_loop(0, _ROUNDS, lambda _, state: columns.evaluate(step, state), state)
+        done, *outputs = columns.evaluate(report, state)
+        return state, done, jnp.stack(outputs, axis=1)
+
+    return visit, [jax.ShapeDtypeStruct((), node.dtype) for node in step]
+
+
+def shaped(program: Program, accelerated: bool) -> tuple[Visit, Any]:
+    try:
+        return flattened(program) if accelerated else mapped(program)
+    except UnsupportedError:
+        return mapped(program)
+
+
+class Xla:
+    """XLA's last bits depend on the batch's shape, so there is always the same power of two of lanes."""
+
+    name = "xla"
+
+    def __init__(self, program: Program, width: int | None = None, targets: Sequence[Any] | None = None) -> None:
+        self.program, self.targets = program, list(targets or jax.local_devices())
+        self.device, self.accelerated = self.targets[0].device_kind, targets is None and bool(devices.accelerators())
+        with precision(program.dtype):
+            visit, self.lane = shaped(program, self.accelerated)
+            self.visit = jax.jit(visit, donate_argnums=0)
+            self.outputs = jax.eval_shape(program.finish, _state(program)).size
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.lane))
+        if self.accelerated:
+            fit = min(map(devices.memory, self.targets)) // (2 * _COPIES * size)
+            self.width = _power_of_two(min(width or 2**14, fit))
+        else:  # a CPU gains little from more lanes, and a scan of one point pays for them all
+            self.width = width or _power_of_two(min(2**15 // size, 8))
+
+    def blank(self, target: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: jax.device_put(np.zeros((self.width, *leaf.shape), leaf.dtype), target), self.lane
+        )
+
+    def fit(self) -> "Xla":
+        """Compile, and make sure that the lanes fit the device's memory: halve their number until they do."""
+        while True:
+            try:
+                with precision(self.program.dtype):
+                    inputs = np.zeros((self.width, self.program.inputs), self.program.dtype)
+                    arguments = self.blank(self.targets[0]), inputs, np.zeros(self.width, bool)
+                    self.visit.lower(*arguments).compile()
+                    if self.accelerated:
+                        jax.block_until_ready(self.visit(*arguments))
+                return self
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or self.width == 1:
+                    raise
+                self.width //= 2
+
     def lanes(self) -> list[Lanes]:
-        return [_Lanes(self) for _ in range(cores() if self.target.platform == "cpu" else 1)]
+        threads = len(self.targets) if self.accelerated else max(cores(), len(self.targets))
+        return [_Lanes(self, target) for target in itertools.islice(itertools.cycle(self.targets), threads)]
 
 
-def _width(scalars: int, platform: str) -> int:
-    """A CPU wants enough lanes to hide XLA's cost per operation, and few enough to stay in cache."""
-    budget, most = (2**14, 32) if platform == "cpu" else (2**25, 2**14)
-    return min(1 << max(budget // scalars, 1).bit_length() - 1, most)
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)
 
 
 class _Lanes:
-    def __init__(self, engine: Xla) -> None:
-        self.engine, self.state = engine, None
+    def __init__(self, engine: Xla, target: Any) -> None:
+        self.engine, self.target, self.state = engine, target, None
         self.inputs = np.zeros((engine.width, engine.program.inputs), engine.program.dtype)
-        self.batches = np.full(engine.width, None, object)
-        self.rows = np.full(engine.width, -1)
+        self.fresh, self.rows = np.zeros(engine.width, bool), np.full(engine.width, -1)
+        self.owners: dict[Batch, np.ndarray] = {}  # the lanes that work for each batch
 
     def work(self, batch: Batch | None, rounds: int) -> bool:
-        fresh = np.zeros(self.engine.width, bool)
-        if batch is not None:
-            free = np.flatnonzero(self.rows < 0)
+        if batch is not None and len(free := np.flatnonzero(self.rows < 0)):
             rows = batch.take(len(free))
             taken = free[: len(rows)]
-            self.inputs[taken], self.batches[taken], self.rows[taken] = batch.inputs[rows], batch, rows
-            fresh[taken] = True
-        if (self.rows < 0).all():
-            return False
+            self.inputs[taken], self.rows[taken], self.fresh[taken] = batch.inputs[rows], rows, True
+            if len(taken):
+                self.owners[batch] = np.append(self.owners.get(batch, taken[:0]), taken)
+            if len(taken) < len(free):
+                return bool(self.owners)
+        if self.owners:
+            self._collect(*self._visit())
+        return bool(self.owners)
+
+    def _visit(self) -> tuple[np.ndarray, np.ndarray]:
         with precision(self.engine.program.dtype):
             if self.state is None:  # spare lanes repeat a real point, so that the model never sees made-up inputs
-                self.inputs[~fresh], fresh[:] = self.inputs[0], True
-                self.state = jax.tree.map(jnp.array, self.engine.blank)
-            self.state, done, outputs = self.engine.visit(self.state, self.inputs, fresh)
-        finished = np.asarray(done) & (self.rows >= 0)
-        for owner in set(self.batches[finished]):
-            mine = finished & (self.batches == owner)
-            owner.put(self.rows[mine], np.asarray(outputs)[mine])
-        self.batches[finished], self.rows[finished] = None, -1
-        return bool((self.rows >= 0).any())
+                self.inputs[~self.fresh], self.fresh[:] = self.inputs[0], True
+                self.state = self.engine.blank(self.target)
+            self.state, *results = self.engine.visit(self.state, self.inputs, self.fresh)
+            done, outputs = jax.device_get(results)
+        self.fresh[:] = False
+        return done, outputs
+
+    def _collect(self, done: np.ndarray, outputs: np.ndarray) -> None:
+        for batch, lanes in list(self.owners.items()):
+            finished, self.owners[batch] = lanes[done[lanes]], lanes[~done[lanes]]
+            batch.put(self.rows[finished], outputs[finished])
+            self.rows[finished] = -1
+            if len(finished) == len(lanes):
+                del self.owners[batch]

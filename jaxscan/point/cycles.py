@@ -83,7 +83,7 @@ def begin(system: System, point: Point, u: Array) -> Search:
     peak = jnp.where(size > 0, size, 0.01 * jnp.max(size))
     zero, no, spectrum = leg.time, jnp.array(False), leg.growth.tangents
     anchor = _anchor(system, point.limits, jnp.full_like(u, jnp.nan), u, size)
-    cycle = Cycle(zero, no, zero, zero, spectrum, spectrum, spectrum, no, u, u, u, size < 0, no)
+    cycle = Cycle(zero, no, zero, zero, spectrum, spectrum, spectrum, no, u, u, leg.integral, size < 0, no)
     atol = _absolute_tolerance(system, point.limits, size, peak)
     return Search(anchor, returns.watch(anchor), leg, zero + jnp.inf, peak, atol, leg.growth.levels, cycle)
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,7 @@ from jaxscan.point import observers, populations, returns, solvers, stretch, tan
 from jaxscan.point.observers import Arc, Peaks
 from jaxscan.point.returns import Anchor, Watch
 from jaxscan.point.stretch import Growth, Stretch
-from jaxscan.point.system import Point, System, larger, pick, smaller, when
+from jaxscan.point.system import Point, System, larger, pick, repeat, smaller, when
 from jaxscan.point.tangents import Product
 
 _PATIENCE = 3000  # steps too short to move the clock. A spike of many decades takes some; a singularity never ends.
@@ -83,8 +82,9 @@ class Stepper:
         """Integrate for the time `span`, but at most for a round of steps. `leg` is the way from the anchor to here."""
         system, blank = self.system, stretch.empty(self.system)
         piece = blank._replace(low=self.position(orbit), high=self.position(orbit))
-        end, left, lengths, volume, seen, piece = jax.lax.while_loop(
-            lambda carry: (carry.piece.steps < self.ROUND) & (carry.left > 0),
+        end, left, lengths, volume, seen, piece = repeat(
+            self.ROUND,
+            lambda carry: carry.left > 0,
             lambda carry: self._step(point, atol, anchor, leg, carry),
             _Carry(orbit, span, Product.one(len(orbit.vectors), system.dtype), blank.time, seen, piece),
         )
@@ -153,7 +153,7 @@ class Stepper:
             laps=laps,
             low=smaller(low, piece.low),
             high=larger(high, piece.high),
-            integral=piece.integral + h * arc.mean(),
+            integral=piece.integral + h * observers.means(system, point.params, arc),
             events=events,
         )
         moved = _Carry(new, left - h, lengths.times(factors), volume + trial.volume, seen, longer)

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.point import returns, stretch, tangents
 from jaxscan.point.returns import Anchor, Watch
 from jaxscan.point.stretch import Growth, Stretch
-from jaxscan.point.system import Point, System, larger, smaller
+from jaxscan.point.system import Point, System, larger, repeat, smaller
 from jaxscan.point.tangents import Product
 
 
@@ -75,7 +74,7 @@ class Stepper:
             for _ in range(count):
                 u, vectors, determinant = tangents.linearise(system, lambda u: field(time, u, point.params), u, vectors)
                 u, volume = system.wrap(u), volume * determinant
-                low, high, total = smaller(u, low), larger(u, high), total + u
+                low, high, total = smaller(u, low), larger(u, high), total + system.averaged(u, point.params)
                 visited.append(returns.distance(system, anchor, u))
             first, gap = jnp.full_like(time, jnp.inf), visited[-1]
             for i, distance in reversed(list(enumerate(visited, 1))):
@@ -91,8 +90,10 @@ class Stepper:
         field, spare = system.field, tangents.seed(system, orbit.absent)
         lengths = Product.one(system.rank, system.dtype)
         carry = _Carry(*orbit[:2], blank.time, lengths, blank.low, blank.high, blank.integral, seen.lag, seen.closest)
-        for count in dict.fromkeys([self.stride, 1]):
-            carry = jax.lax.while_loop(lambda c, n=count: c.time + n <= span, lambda c, n=count: iterate(c, n), carry)
+        stride = self.stride
+        carry = repeat(self.ROUND // stride, lambda c: c.time + stride <= span, lambda c: iterate(c, stride), carry)
+        if stride > 1:
+            carry = repeat(stride - 1, lambda c: c.time < span, lambda c: iterate(c, 1), carry)
 
         end = orbit._replace(u=carry.u, vectors=carry.vectors)
         lag = jnp.where(seen.returned, seen.lag, leg.time + carry.lag)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,6 +43,15 @@ class Arc(NamedTuple):
             step = at_b * (b - a) / (at_b - at_a)
             a, at_a, b = b, at_b, jnp.where(jnp.abs(step) < 1, b - step, b)
         return smaller(larger(b, 1e-6), 1)
+
+
+def means(system: System, params: Array, arc: Arc) -> Array:
+    """The means over a step of everything that is averaged."""
+    (start, start_slope), (end, end_slope) = (
+        jax.jvp(lambda u: system.averaged(u, params), (u,), (slope,))
+        for u, slope in ((arc.start, arc.start_slope), (arc.end, arc.end_slope))
+    )
+    return Arc(start, end, start_slope, end_slope).mean()
 
 
 class Peaks(NamedTuple):

@@ -170,6 +170,7 @@ class PointProgram:
             (cycle.low, cycle.high, cycle.average),
             (whole.low, whole.high, whole.integral / whole.time),
         )
+        average, quantities = jnp.split(average, [system.size])
         if system.is_flow and system.model.angles:
             rotates = (system.circles > 0) & (high - low >= system.circles * 0.999)
             shift = system.difference(average, 0 * average) - average
@@ -178,7 +179,7 @@ class PointProgram:
         final = system.wrap(self.stepper.position(state.orbit))
         states = [jnp.where(jnp.abs(x) < 1e3 * system.floor, 0, x) for x in (low, high, average, final)]
         lost = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED)
-        measures = [report.kaplan_yorke(system, exponents, errors), exponents, errors, *states]
+        measures = [report.kaplan_yorke(system, exponents, errors), exponents, errors, *states, quantities]
         dimension, exponents, errors, *states = (jnp.where(lost, jnp.nan, x) for x in measures)
         period, time = jnp.where(periodic, cycle.period, 0), jnp.where(periodic, cycle.time, jnp.nan)
         return Report(state.regime, period, time, dimension, exponents, errors, extinct & ~lost, *states).pack(

@@ -22,6 +22,7 @@ class Report(NamedTuple):
     maximum: Any
     average: Any
     final_state: Any
+    averages: Any  # the user's own
 
     def pack(self, dtype: np.dtype) -> Array:
         return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in self])
@@ -29,7 +30,7 @@ class Report(NamedTuple):
     @classmethod
     def unpack(cls, system: System, rows: np.ndarray) -> "Report":
         """Views of packed reports, with the last axis of `rows` divided among the fields."""
-        sizes = [system.exponents] * 2 + [system.size] * 4
+        sizes = [system.exponents] * 2 + [system.size] * 5
         return cls(*np.moveaxis(rows[..., :4], -1, 0), *np.split(rows[..., 4:], np.cumsum(sizes), axis=-1))
 
 

@@ -57,4 +57,5 @@ def empty(system: System) -> Stretch:
     n, k = system.size, system.rank
     events = 0 if not system.is_flow or system.forced else 1 if system.section else n
     growth = Growth(zeros(k), zeros(k if system.model.positive else 0), zeros(n))
-    return Stretch(zeros(), zeros(), zeros(), growth, zeros(n) + jnp.inf, zeros(n) - jnp.inf, zeros(n), zeros(events))
+    bounds, integral = (zeros(n) + jnp.inf, zeros(n) - jnp.inf), zeros(n + len(system.averages))
+    return Stretch(zeros(), zeros(), zeros(), growth, *bounds, integral, zeros(events))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.model import Model, Section, evaluate
+from jaxscan.model import Model, Section, evaluate, quantity
 
 Tree = TypeVar("Tree")
 
@@ -45,6 +45,7 @@ class System:
     solver: Any
     section: Section | None
     uses_time: bool
+    averages: Mapping[str, Callable[[Array, Any], Any]] = dataclasses.field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -100,6 +101,11 @@ class System:
         """The model as a function of (t, u, params), traced once however often it is called."""
         return jax.jit(lambda t, u, params: evaluate(self.model, t, u, params))
 
+    def averaged(self, u: Array, params: Array) -> Array:
+        """What is averaged over time: the state, then the user's own quantities."""
+        extra = [quantity(self.model, function, self.wrap(u), params)[None] for function in self.averages.values()]
+        return jnp.concatenate([u, *extra])
+
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, the short way round for angles."""
         if not self.model.angles:
@@ -130,3 +136,8 @@ def larger(a: Array, b: Array) -> Array:
 
 def smaller(a: Array, b: Array) -> Array:
     return jnp.where(a < b, a, b)
+
+
+def repeat(most: int, going: Callable[[Tree], Array], step: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """Apply `step` while `going` holds, at most so many times. With the bound plain, a GPU needn't ask its host."""
+    return jax.lax.while_loop(lambda c: (c[0] < most) & going(c[1]), lambda c: (c[0] + 1, step(c[1])), (0, value))[1]

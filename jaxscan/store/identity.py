@@ -11,6 +11,7 @@ from jaxscan.store.layout import Layout
 
 # These say where and how a result was computed, not what it is.
 _CIRCUMSTANCES = {"jaxscan_format", "engine", "device", "lanes", "versions"}
+_FINGERPRINTS = {"fingerprint": "the equations", "averages_fingerprint": "the averages"}
 _TABLES = {"params", "initial", "traits"}
 
 
@@ -29,7 +30,7 @@ def difference(stored: xr.Dataset, layout: Layout, attrs: Mapping[str, Any]) -> 
         if not np.array_equal(old := stored[name].values, values):
             both = [f"{len(v)} from {v[0]:g} to {v[-1]:g}" for v in (old, values)]
             return f"its axis {name} has other values" + (" ({}, not {})".format(*both) if both[0] != both[1] else "")
-    for name in [name for name in {**attrs, **stored.attrs} if name not in _CIRCUMSTANCES | {"fingerprint"}]:
+    for name in [name for name in {**attrs, **stored.attrs} if name not in _CIRCUMSTANCES | set(_FINGERPRINTS)]:
         old, new = stored.attrs.get(name), attrs.get(name)
         if old != new:
             return (
@@ -37,8 +38,9 @@ def difference(stored: xr.Dataset, layout: Layout, attrs: Mapping[str, Any]) -> 
                 if name in _TABLES and old and new
                 else (f"its {name} is {old}, not {new}")
             )
-    if not same_equations(stored.attrs.get("fingerprint", ()), attrs["fingerprint"]):
-        return f"the equations of {attrs['model']}, or its section or forcing period, have been edited since"
+    for name, what in _FINGERPRINTS.items():
+        if not same_equations(stored.attrs.get(name, ()), attrs.get(name, ())):
+            return f"{what} of {attrs['model']} have been edited since"
     return None
 
 

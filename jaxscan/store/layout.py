@@ -57,6 +57,7 @@ class Layout:
     exponents: int
     real: np.dtype
     tile: tuple[int, ...]
+    averages: Sequence[str] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,7 +76,9 @@ class Layout:
         chunks = sizes | dict(zip(self.grid, self.tile, strict=True))
         present = {"attractors": "start" in self.grid, "attractor": "start" in self.grid or self.has_basins}
         result = {}
-        for name, variable in VARIABLES.items():
+        for name, variable in (
+            {name: Variable(f"time average of {name}") for name in self.averages} | VARIABLES
+        ).items():
             if present.get(name, True):
                 dims = [dim for dim in self.grid if (name, dim) != ("attractors", "start")]
                 dims += [variable.extra] if variable.extra else []

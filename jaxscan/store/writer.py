@@ -18,7 +18,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from jaxscan.errors import JaxscanError
 from jaxscan.store import identity, reader
-from jaxscan.store.layout import VARIABLES, Layout, Tile
+from jaxscan.store.layout import Layout, Tile
 
 # With every chunk on disk, even one that equals the fill value, a missing file always means missing work.
 _EVERY_CHUNK = {"array.write_empty_chunks": True}
@@ -126,7 +126,7 @@ class Writer:
 
     def write(self, tile: Tile, values: Mapping[str, np.ndarray]) -> None:
         with _explained(self.path):
-            for name in (name for name in VARIABLES if name in values):
+            for name in (name for name in self.arrays if name in values):
                 array = self.arrays[name]
                 # A chunk at the grid's edge would be merged with what is on disk, which may be the damaged one.
                 self._chunk(tile, name).unlink(missing_ok=True)

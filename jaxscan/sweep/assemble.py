@@ -21,6 +21,7 @@ def _catalogue(job: Job) -> Catalogue:
 def variables(job: Job, tile: Tile, rows: np.ndarray) -> dict[str, np.ndarray]:
     shape = layout.extent(tile)
     values = Report.unpack(job.system, rows.reshape(*shape, -1))._asdict()
+    values |= zip(job.system.averages, np.moveaxis(values.pop("averages"), -1, 0), strict=True)
     for name in ("regime", "period", "extinct"):
         values[name] = np.asarray(values[name]).astype(layout.VARIABLES[name].dtype)
     if job.grid.several_starts:

@@ -1,8 +1,9 @@
 """Try a model before any work is done: can JAX trace it, does it use time, and what does it compute?"""
 
+import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax.extend.core import Literal
 
 from jaxscan.engines import precision
 from jaxscan.errors import JaxscanError
-from jaxscan.model import Model, Section, evaluate, forcing_period, height
+from jaxscan.model import Model, Section, evaluate, forcing_period, height, quantity
 from jaxscan.sweep.cache import Cache
 from jaxscan.sweep.grid import Grid
 
@@ -34,10 +35,14 @@ _FIXES = {
 class Findings(NamedTuple):
     uses_time: bool
     digest: str  # the same only for the very same traced program
-    probe: Callable[..., Array]  # the model, its section and its forcing period, at rows of (t, u, params)
+    probe: Callable[
+        ..., Array
+    ]  # the model, its section, its forcing period and the averages, at rows of (t, u, params)
 
 
-def examine(grid: Grid, section: Section | None, dtype: np.dtype) -> Findings:
+def examine(
+    grid: Grid, section: Section | None, averages: Mapping[str, Callable[..., Any]], dtype: np.dtype
+) -> Findings:
     """Raise `JaxscanError` if the model can't be run."""
     model = grid.model
     if len(model.state) > MAX_VARIABLES:
@@ -50,6 +55,8 @@ def examine(grid: Grid, section: Section | None, dtype: np.dtype) -> Findings:
         parts[f"The section of {model.name}"] = lambda t, u, p: height(model, section, u, p)[None]
     if model.forcing_period is not None:
         parts[f"The forcing_period of {model.name}"] = lambda t, u, p: forcing_period(model, p)[None]
+    for name, function in averages.items():
+        parts[f"The average {name}"] = functools.partial(_quantity, model, function)
     with precision(dtype):
         shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (len(model.state),), (len(model.params),))]
         traced = [_trace(what, function, shapes) for what, function in parts.items()]
@@ -59,13 +66,19 @@ def examine(grid: Grid, section: Section | None, dtype: np.dtype) -> Findings:
     joined = jax.jit(jax.vmap(lambda *args: jnp.concatenate([function(*args) for function in parts.values()])))
     probe = _probes_by_digest.get(digest, lambda: joined)
     if model.forcing_period is not None:
-        _check_forcing(model, probe, *_probes(len(model.params), grid.box()))
+        _check_forcing(model, probe, len(model.state) + bool(section), *_probes(len(model.params), grid.box()))
     return Findings(uses_time, digest, probe)
 
 
-def fingerprint(findings: Findings, model: Model, box: np.ndarray) -> list[float]:
+def _quantity(model: Model, function: Callable[..., Any], t: Array, u: Array, params: Array) -> Array:
+    return jax.jvp(lambda u: quantity(model, function, u, params), (u,), (u,))[0][None]
+
+
+def fingerprints(findings: Findings, model: Model, box: np.ndarray, averages: int = 0) -> dict[str, list[float]]:
     """Nearly the same numbers on any machine for the same equations, however they are written. See `Grid.box`."""
-    return _condense(_probe(findings.probe, *_probes(len(model.params), box)))
+    values = _probe(findings.probe, *_probes(len(model.params), box))
+    parts = zip(("fingerprint", "averages_fingerprint"), np.split(values, [values.shape[1] - averages], 1), strict=True)
+    return {name: _condense(part) for name, part in parts if part.size}
 
 
 def _probe(probe: Callable[..., Array], *rows: np.ndarray) -> np.ndarray:
@@ -127,9 +140,11 @@ def _condense(values: np.ndarray) -> list[float]:
     return (np.random.RandomState(1).uniform(-1, 1, (4, len(terms))) @ terms).tolist()
 
 
-def _check_forcing(model: Model, probe: Callable[..., Array], t: np.ndarray, u: np.ndarray, params: np.ndarray) -> None:
+def _check_forcing(
+    model: Model, probe: Callable[..., Array], column: int, t: np.ndarray, u: np.ndarray, params: np.ndarray
+) -> None:
     """A wrong period would make every cycle look quasiperiodic."""
-    period = _probe(probe, t, u, params)[:, -1]
+    period = _probe(probe, t, u, params)[:, column]
     on_grid = (np.arange(_PROBES) % 4 < 2) & (period > 0) & np.isfinite(period)
     if not on_grid.any():
         raise JaxscanError(f"The forcing_period of {model.name} must be positive and finite, not {period[0]:g}.")

@@ -2,21 +2,21 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxscan import engines
 from jaxscan.engines import Engine
-from jaxscan.errors import JaxscanError
+from jaxscan.errors import JaxscanError, normalise
 from jaxscan.model import Model
 from jaxscan.point import solvers
 from jaxscan.point.program import PointProgram
-from jaxscan.point.system import System
-from jaxscan.store.layout import FORMAT, Layout, Tile
+from jaxscan.point.system import Limits, System
+from jaxscan.store.layout import FORMAT, RESERVED, Layout, Tile
 from jaxscan.sweep import grid as grids
-from jaxscan.sweep import inspection, settings
+from jaxscan.sweep import inspection, selfcheck, settings
 from jaxscan.sweep.cache import Cache
 from jaxscan.sweep.grid import Grid
 from jaxscan.sweep.inspection import Findings
@@ -32,10 +32,10 @@ class Job:
     system: System
     findings: Findings
 
-    def inputs(self, index: Sequence[np.ndarray]) -> np.ndarray:
+    def inputs(self, index: Sequence[np.ndarray], limits: Limits | None = None) -> np.ndarray:
         """The point program's inputs at these positions of the grid."""
         with np.errstate(over="ignore"):
-            return self.grid.rows(index, self.settings.limits(self.grid.model), self.system.dtype)
+            return self.grid.rows(index, limits or self.settings.limits(self.grid.model), self.system.dtype)
 
     def tile_inputs(self, tile: Tile) -> np.ndarray:
         return self.inputs(np.ix_(*(np.arange(part.start, part.stop) for part in tile)))
@@ -48,17 +48,30 @@ class Job:
                 raise JaxscanError("The simd engine can't run implicit solvers. Use engine='xla' or 'auto'.")
             name = "xla"
         traits = (model.kind, model.positive, tuple(system.circles), system.section and system.section.direction)
-        key = (self.findings.digest, traits, system.dtype, system.exponents, repr(system.solver))
-        engine = _compiled.get((key, name), lambda: engines.build(PointProgram(system), name, model.name))
-        _compiled.get((key, engine.name), lambda: engine)
-        if engine.name == "xla" and width not in (None, engine.width):
-            return _compiled.get((key, width), lambda: engines.build(PointProgram(system), "xla", model.name, width))
-        return engine
+        key = (self.findings.digest, traits, system.forced, system.dtype, system.exponents, repr(system.solver))
+        size = width or engines.lanes_for(self.grid.size)
+
+        def build() -> Engine:
+            engine = engines.build(PointProgram(system), name, model.name, size)
+            if engine.accelerated:
+                selfcheck.compare_with_cpu(system, engine, self.sample(selfcheck.POINTS))
+            return engine
+
+        # A resumed scan names the engine and the width that "auto" chose, and must find that same program.
+        engine = _compiled.get((key, name, size), build)
+        return _compiled.get((key, engine.name, engine.width), lambda: engine)
+
+    def sample(self, points: int) -> np.ndarray:
+        """Inputs at random positions, the same each time."""
+        random = np.random.default_rng(0)
+        return self.inputs([random.integers(size, size=points) for size in self.grid.shape] or [np.zeros(points, int)])
 
     def layout(self) -> Layout:
         grid, system = self.grid, self.system
         coords = grid.axes | ({"start": np.arange(len(grid.starts))} if grid.several_starts else {})
-        return Layout(coords, list(grid.model.state), system.exponents, system.dtype, self._tile())
+        return Layout(
+            coords, list(grid.model.state), system.exponents, system.dtype, self._tile(), list(system.averages)
+        )
 
     def attrs(self) -> dict[str, Any]:
         """What is being computed, as strings and numbers that any file format can hold."""
@@ -81,7 +94,8 @@ class Job:
             "params": json.dumps(fixed(grid.params), ensure_ascii=False),
             "initial": json.dumps(starts if grid.several_starts else starts[0], ensure_ascii=False),
             **self.settings.record(),
-            "fingerprint": inspection.fingerprint(self.findings, model, grid.box()),
+            **({"averages": " ".join(self.system.averages)} if self.system.averages else {}),
+            **inspection.fingerprints(self.findings, model, grid.box(), len(self.system.averages)),
             "fingerprint_box": json.dumps(grid.box().tolist()),
         }
 
@@ -101,6 +115,19 @@ def prepare(model: Any, axes: Any, params: Any, initial: Any, arguments: Mapping
         )
     grid, chosen = grids.make(model, axes, params, initial), settings.resolve(model, arguments)
     dtype = np.dtype(chosen.dtype)
-    findings = inspection.examine(grid, chosen.section, dtype)
-    system = System(model, dtype, chosen.exponents, chosen.solver, chosen.section, findings.uses_time)
+    averages = _averages(grid, arguments.get("averages"))
+    findings = inspection.examine(grid, chosen.section, averages, dtype)
+    system = System(model, dtype, chosen.exponents, chosen.solver, chosen.section, findings.uses_time, averages)
     return Job(grid, chosen, system, findings)
+
+
+def _averages(grid: Grid, given: Any) -> dict[str, Callable[..., Any]]:
+    if not isinstance(given, Mapping | None) or not all(map(callable, (given or {}).values())):
+        raise JaxscanError("averages takes a dict of functions of (u, p), such as {'biomass': lambda u, p: u.sum()}.")
+    averages: dict[str, Callable[..., Any]] = {}
+    for name, function in (given or {}).items():
+        key = normalise(str(name))
+        if not key.isidentifier() or key.startswith("__") or key in {*RESERVED, *grid.axes, *averages}:
+            raise JaxscanError(f"An average can't be called {name!r}. Use an identifier that the result doesn't have.")
+        averages[key] = function
+    return averages

@@ -47,7 +47,12 @@ def recall(result: xr.Dataset, model: Model | None = None, section: Section | No
     job = prepare(model, axes, params, initial, chosen)
     box = np.array(json.loads(attrs["fingerprint_box"]))
     alike = job.attrs()["traits"] == attrs["traits"] and box.shape == job.grid.box().shape
-    if not (alike and identity.same_equations(attrs["fingerprint"], inspection.fingerprint(job.findings, model, box))):
+    if not (
+        alike
+        and identity.same_equations(
+            attrs["fingerprint"], inspection.fingerprints(job.findings, model, box)["fingerprint"]
+        )
+    ):
         raise JaxscanError(
             f"The equations of {job.grid.model.name} are not those that made this result. Pass that model."
         )

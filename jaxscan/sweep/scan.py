@@ -23,6 +23,7 @@ from jaxscan.store import layout, memory, writer
 from jaxscan.store.memory import Memory
 from jaxscan.store.writer import Writer
 from jaxscan.sweep import assemble, settings, summary
+from jaxscan.sweep.cluster import Cluster
 from jaxscan.sweep.job import Job, prepare
 from jaxscan.sweep.local import Local
 
@@ -42,12 +43,14 @@ def scan(
     observe: str | None = None,
     section: Section | None = None,
     exponents: int | None = None,
+    averages: Mapping[str, Callable[[Any, Any], Any]] | None = None,
     solver: Any = None,
     rtol: float | None = None,
     atol: float | None = None,
     engine: str | None = None,
     dtype: DTypeLike | None = None,
     store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Find the Lyapunov spectrum, regime and period of a model at every point of a grid.
@@ -68,26 +71,31 @@ def scan(
         observe: The variable whose maxima a flow's `period` counts.
         section: Count crossings of this surface instead.
         exponents: How many of the largest Lyapunov exponents to compute. Default: all.
+        averages: Functions of (u, p), by name. The time average of each becomes a variable of the result.
         solver: An adaptive Runge-Kutta solver from diffrax, or its name.
         rtol: The solver's relative tolerance.
         atol: Its absolute tolerance. By default it follows each variable's size.
         engine: "auto" (the default), "simd" or "xla".
         dtype: "float64" (the default) or "float32".
         store: Write the result to this Zarr store, which the same call resumes. Otherwise it is held in memory.
+        client: A `dask.distributed.Client`, whose workers then do the computing.
         progress: Whether to show a bar. By default it appears in a terminal or a notebook.
     """
     given = locals()
-    job = prepare(model, axes, params, initial, {name: given[name] for name in settings.NAMES})
+    job = prepare(model, axes, params, initial, {name: given[name] for name in (*settings.NAMES, "averages")})
     if job.system.aperiodic:
         warnings.warn(
             f"{model.name} depends on t but has no forcing_period, so its cycles will be undecided.", JaxscanWarning, 2
         )
     plan, attrs = job.layout(), job.attrs()
-    start = functools.partial(Local, job)
+
+    @functools.cache
+    def start(*chosen: Any) -> Local | Cluster:
+        return Local(job, *chosen) if client is None else Cluster(client, job, *chosen)
+
     if store is None:
         memory.check_room(plan)
-        worker = start()
-        return _fill(job, Memory(plan, attrs | _circumstances(worker)), lambda: worker, progress)
+        return _fill(job, Memory(plan, attrs | _circumstances(start())), start, progress)
 
     path = _path(store)
     if writer.existing(path, plan, attrs) is None:
@@ -111,11 +119,11 @@ def versions() -> str:
     return json.dumps({name: importlib.metadata.version(name) for name in ("jaxscan", "jax", "diffrax", "llvmlite")})
 
 
-def _circumstances(worker: Local) -> dict[str, Any]:
+def _circumstances(worker: Local | Cluster) -> dict[str, Any]:
     return worker.attrs() | {"versions": versions()}
 
 
-def _fill(job: Job, target: Memory | Writer, start: Callable[[], Local], progress: bool | None) -> xr.Dataset:
+def _fill(job: Job, target: Memory | Writer, start: Callable[[], Local | Cluster], progress: bool | None) -> xr.Dataset:
     """Compute the tiles that the target lacks."""
     tiles = [tile for tile in layout.tiles(target.layout.shape, target.layout.tile) if not target.has(tile)]
     kept, failed = job.grid.size - sum(math.prod(layout.extent(tile)) for tile in tiles), 0

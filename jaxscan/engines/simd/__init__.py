@@ -4,17 +4,17 @@ import ctypes
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import llvmlite.binding as llvm
 import numpy as np
 from jax import Array
 
-from jaxscan.engines.base import Batch, Lanes, Program, precision
+from jaxscan.engines.base import Batch, Lanes, Program, precision, restart
+from jaxscan.engines.flat.flatten import flatten
+from jaxscan.engines.flat.graph import UnsupportedError
 from jaxscan.engines.pool import cores
 from jaxscan.engines.simd.driver import driver
 from jaxscan.engines.simd.emit import SLOT, Module, operations, scalar_type
-from jaxscan.engines.simd.flatten import flatten
-from jaxscan.engines.simd.graph import UnsupportedError
+from jaxscan.engines.simd.functions import expand
 
 __all__ = ["Simd", "UnsupportedError"]
 
@@ -23,6 +23,7 @@ _SMALL = 600  # operations in a loop so short that it waits on its own results, 
 
 class Simd:
     name = "simd"
+    accelerated = False
 
     def __init__(self, program: Program) -> None:
         llvm.initialize_native_target()
@@ -51,7 +52,7 @@ def assembly(program: Program, triple: str, register: int) -> tuple[str, int, in
     """LLVM source for vector registers of so many bytes, with the numbers of lanes, state slots and outputs."""
 
     def load(state: Any, io: Array) -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(io[0] != 0, new, old), program.init(io[1:]), state)
+        return restart(program, state, io[1:], io[0] != 0)
 
     def advance(state: Any) -> tuple[Any, Array]:
         state = program.advance(state)
@@ -59,9 +60,9 @@ def assembly(program: Program, triple: str, register: int) -> tuple[str, int, in
 
     with precision(program.dtype):
         state = jax.eval_shape(program.init, jax.ShapeDtypeStruct((program.inputs,), program.dtype))
-        *advanced, done = flatten(advance, state)
-        loaded = flatten(load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype))
-        results = flatten(program.finish, state)
+        *advanced, done = flatten(expand, advance, state)
+        loaded = flatten(expand, load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype))
+        results = flatten(expand, program.finish, state)
     width = register // program.dtype.itemsize * (2 if operations(advanced) < _SMALL else 1)
     module = Module(width)
     parts = [

@@ -5,11 +5,11 @@ are chosen here. So a lane's bits depend neither on its position nor on its neig
 """
 
 import collections
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
-from jaxscan.engines.simd.graph import BOOL, COMPARISONS, Node, Region, Scope
+from jaxscan.engines.flat.graph import BOOL, COMPARISONS, Node, Region, Scope, needed, operands
 
 SLOT = 8  # bytes per lane that each scalar has in memory, whatever its type
 
@@ -35,27 +35,9 @@ def _literal(value: np.generic) -> str:
     return f"{scalar_type(value.dtype)} {text}"
 
 
-def _live(roots: Iterable[Node]) -> list[Node]:
-    """Everything that the roots need, in the order in which it was made."""
-    seen: set[Node] = set()
-    stack = list(roots)
-    while stack:
-        node = stack.pop()
-        if node not in seen:
-            seen.add(node)
-            stack += _operands(node)
-    return sorted(seen, key=lambda node: node.order)
-
-
-def _operands(node: Node) -> Sequence[Node]:
-    if isinstance(region := node.detail, Region):
-        return (*node.args[: len(region.results)], region.mask, *region.results)
-    return node.args
-
-
 def operations(roots: Iterable[Node]) -> int:
     """The size of the largest loop."""
-    return max(collections.Counter(node.scope for node in _live(roots) if node.scope.repeats).values(), default=0)
+    return max(collections.Counter(node.scope for node in needed(roots) if node.scope.repeats).values(), default=0)
 
 
 class Module:
@@ -87,13 +69,13 @@ class _Writer:
         self.results: dict[Node, list[str]] = {}
         self.reciprocals: dict[Node, str] = {}
         roots = list(roots)
-        live = _live(roots)
+        live = needed(roots)
         self.live = set(live)
         self.members: dict[Scope, list[Node]] = collections.defaultdict(list)
         users: dict[Node, list[Node | None]] = collections.defaultdict(list, {root: [None] for root in roots})
         for node in live:
             self.members[node.scope].append(node)
-            for operand in _operands(node):
+            for operand in operands(node):
                 users[operand].append(node)
         self.relaxed = self._relaxed_divisions(live, users)
         self.divisors = {node.args[1] for node in self.relaxed}
@@ -170,7 +152,7 @@ class _Writer:
             phis = len(self.lines)
             current = [self.emit("") for _ in before]
             self.names.update(zip(region.params, current, strict=True))
-            self.scope(region.scope, [member for member in _live([region.mask]) if member.scope is region.scope])
+            self.scope(region.scope, [member for member in needed([region.mask]) if member.scope is region.scope])
         mask = self.typed(region.mask)
         some = self.emit(f"call i1 @llvm.vector.reduce.or.v{self.width}i1({mask})")
         self.lines.append(f"br i1 {some}, label %{body}, label %{end}")
@@ -194,9 +176,9 @@ class _Writer:
         a, b = node.args
         return self.value(a), self.reciprocals[b] if node in self.relaxed else self.value(b)
 
-    def intrinsic(self, name: str, dtype: np.dtype, *operands: str) -> str:
+    def intrinsic(self, name: str, dtype: np.dtype, *values: str) -> str:
         kind = self.vector(dtype)
-        listed = ", ".join(f"{kind} {operand}" for operand in operands)
+        listed = ", ".join(f"{kind} {value}" for value in values)
         return self.emit(f"call {kind} @llvm.{name}.v{self.width}f{8 * dtype.itemsize}({listed})")
 
     def instruction(self, node: Node) -> str:

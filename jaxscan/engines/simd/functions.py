@@ -1,6 +1,6 @@
-"""JAX's elementwise primitives in terms of vector instructions.
+"""Transcendental functions in terms of vector instructions.
 
-The common transcendental functions are range reductions and Taylor polynomials, accurate to a few ulp and computed in
+The common ones are range reductions and Taylor polynomials, accurate to a few ulp and computed in
 float64 whatever their argument's type. The rare ones call the C library lane by lane.
 """
 
@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxscan.engines.simd.graph import BOOL, COMPARISONS, FLOAT64, INT64, Node
+from jaxscan.engines.flat.elementwise import integer_power, maximum, minimum
+from jaxscan.engines.flat.graph import FLOAT64, INT64, Node
 
 _ROUNDER = 1.5 * 2.0**52  # adding this rounds to an integer, and leaves that integer in the low bits
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # short, so that its product with an exponent is exact
@@ -18,32 +19,6 @@ _LN2_LOW = 1.9082149292705877e-10
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487111665e-21, 8.4784276603689e-32)  # 33-bit pieces
 _LARGEST_ANGLE = 1e6  # up to here, a quadrant's number times a piece is exact
 _TINY = float(np.finfo(np.float64).tiny)
-
-
-def maximum(a: Node, b: Node) -> Node:
-    return _extreme("gt", a, b)
-
-
-def minimum(a: Node, b: Node) -> Node:
-    return _extreme("lt", a, b)
-
-
-def _extreme(comparison: str, a: Node, b: Node) -> Node:
-    if a.dtype == BOOL:
-        return a | b if comparison == "gt" else a & b
-    if b.known:
-        a, b = b, a
-    better = a.apply(comparison, b).where(a, b)  # b, if either is NaN
-    return a.apply("ne", a).where(a, better) if a.dtype.kind == "f" else better
-
-
-def integer_power(x: Node, n: int) -> Node:
-    if n < 0:
-        return integer_power(x.alike(1) / x, -n)
-    if n < 2:
-        return x if n else x.alike(1)
-    root = integer_power(x, n // 2)
-    return root * root * x if n % 2 else root * root
 
 
 def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
@@ -169,24 +144,15 @@ def _remainder(x: Node, y: Node) -> Node:
     return _unless((quotient > 2.0**50) | b.apply("eq", math.inf), r.apply("copysign", x), "fmod", x, y)
 
 
-def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
-    return lambda *args: function(*(arg.convert(FLOAT64) for arg in args)).convert(args[0].dtype)
-
-
-def _instruction(op: str) -> Callable[..., Node]:
-    return lambda first, *others: first.apply(op, *others)
-
-
-_INSTRUCTIONS = "add sub mul div neg abs sqrt floor ceil and or xor"
-_SHIFTS = "shift_left shift_right_logical shift_right_arithmetic"
 _LIBRARY = "asin acos atan atan2 asinh acosh atanh erf erfc cbrt"
-_TRANSCENDENTAL: dict[str, Callable[..., Node]] = {
+_IN_FLOAT64: dict[str, Callable[..., Node]] = {
     "exp": _exp,
     "exp2": lambda x: _power(x.alike(2), x),
     "expm1": _expm1,
     "log": _log,
     "log1p": _log1p,
     "pow": _power,
+    "fmod": _remainder,
     "sin": lambda x: _sine(x, 0),
     "cos": lambda x: _sine(x, 1),
     "tan": lambda x: _sine(x, 0) / _sine(x, 1),
@@ -196,22 +162,7 @@ _TRANSCENDENTAL: dict[str, Callable[..., Node]] = {
     "logistic": lambda x: x.alike(1) / (_exp(-x) + 1),
 } | {name: functools.partial(_library, name) for name in _LIBRARY.split()}
 
-ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{name: _instruction(name) for name in (*_INSTRUCTIONS.split(), *_SHIFTS.split(), *COMPARISONS)},
-    **{name: _in_float64(function) for name, function in _TRANSCENDENTAL.items()},
-    "add_any": Node.__add__,
-    "not": Node.__invert__,
-    "max": maximum,
-    "min": minimum,
-    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
-    "rem": lambda x, y: _in_float64(_remainder)(x, y) if x.dtype.kind == "f" else x.apply("rem", y),
-    "square": lambda x: x * x,
-    "one_minus_square": lambda x: (x + 1) * (-x + 1),
-    "rsqrt": lambda x: x.alike(1) / x.apply("sqrt"),
-    "sign": lambda x: (x > 0).where(1, (x < 0).where(-1, x) if x.dtype.kind != "u" else x),
-    "is_finite": lambda x: abs(x) < math.inf,
-    # The total order of sorting, in which NaN comes last.
-    "lt_to": lambda a, b: (a < b) | (b.apply("ne", b) & a.apply("eq", a)),
-    "le_to": lambda a, b: a.apply("le", b) | b.apply("ne", b),
-    "eq_to": lambda a, b: a.apply("eq", b) | (a.apply("ne", a) & b.apply("ne", b)),
-}
+
+def expand(name: str, *args: Node) -> Node:
+    """The function of this name, as operations that a CPU has."""
+    return _IN_FLOAT64[name](*(arg.convert(FLOAT64) for arg in args)).convert(args[0].dtype)

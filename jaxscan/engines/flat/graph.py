@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -220,3 +220,21 @@ class Graph:
         for position, i in enumerate(changed):
             merged[i] = self.node("result", merged[i].dtype, (branch,), position)
         return merged
+
+
+def needed(roots: Iterable[Node]) -> list[Node]:
+    """Everything that the roots need, in the order in which it was made."""
+    seen: set[Node] = set()
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            stack += operands(node)
+    return sorted(seen, key=lambda node: node.order)
+
+
+def operands(node: Node) -> Sequence[Node]:
+    if isinstance(region := node.detail, Region):
+        return (*node.args[: len(region.results)], region.mask, *region.results)
+    return node.args

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscan.engines.simd.functions import maximum, minimum
-from jaxscan.engines.simd.graph import INT64, MAX_NODES, Graph, Node, UnsupportedError
+from jaxscan.engines.flat.elementwise import maximum, minimum
+from jaxscan.engines.flat.graph import INT64, MAX_NODES, Graph, Node, UnsupportedError
 
 Nodes = np.ndarray
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxscan.engines.simd import arrays
-from jaxscan.engines.simd.arrays import Nodes, each, known, nodes
-from jaxscan.engines.simd.functions import ELEMENTWISE, integer_power
-from jaxscan.engines.simd.graph import Graph, Node, UnsupportedError
+from jaxscan.engines.flat import arrays
+from jaxscan.engines.flat.arrays import Nodes, each, known, nodes
+from jaxscan.engines.flat.elementwise import ELEMENTWISE, FUNCTIONS, integer_power
+from jaxscan.engines.flat.graph import Graph, Node, UnsupportedError
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 # The last five are equinox's marks for vmap and for differentiation, which mean nothing on one lane.
@@ -30,8 +30,8 @@ _MAX_UNROLLED = 64  # turns of a `while` loop whose condition is known, such as 
 
 
 class Flattener:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, expand: Callable[..., Node]) -> None:
+        self.graph, self.expand = graph, expand
 
     def call(self, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -61,6 +61,8 @@ class Flattener:
             return arrays.MOVES[name](args, params)
         if name in ELEMENTWISE:
             return each(ELEMENTWISE[name], *args)
+        if name in FUNCTIONS:
+            return each(functools.partial(self.expand, name), *args)
         if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
             op, empty = _REDUCTIONS[name[7:]]
             return arrays.reduce(ELEMENTWISE[op], args[0], params["axes"], self._constant(eqn, empty))
@@ -101,6 +103,9 @@ class Flattener:
 
     def _on_integer_pow(self, eqn: Any, args: list[Nodes]) -> Nodes:
         return each(lambda x: integer_power(x, eqn.params["y"]), args[0])
+
+    def _on_rem(self, eqn: Any, args: list[Nodes]) -> Nodes:
+        return each(lambda x, y: self.expand("fmod", x, y) if x.dtype.kind == "f" else x.apply("rem", y), *args)
 
     def _on_round(self, eqn: Any, args: list[Nodes]) -> Nodes:
         even = eqn.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
@@ -216,8 +221,11 @@ def _shaped(scalars: Sequence[Node], like: Sequence[Any]) -> list[Nodes]:
     return [nodes([next(source) for _ in range(part.size)]).reshape(part.shape) for part in like]
 
 
-def flatten(function: Callable[..., Any], *examples: Any) -> list[Node]:
-    """The scalars of `function`'s result, in terms of `input` nodes numbered (argument, scalar)."""
+def flatten(expand: Callable[..., Node], function: Callable[..., Any], *examples: Any) -> list[Node]:
+    """The scalars of `function`'s result, in terms of `input` nodes numbered (argument, scalar).
+
+    `expand(name, *args)` gives the node for one of the `FUNCTIONS`.
+    """
     graph = Graph()
     args: list[Nodes] = []
     for position, example in enumerate(examples):
@@ -226,6 +234,6 @@ def flatten(function: Callable[..., Any], *examples: Any) -> list[Node]:
         args += _shaped([graph.node("input", dtype, (), (position, i)) for i, dtype in enumerate(dtypes)], leaves)
     jaxpr = jax.make_jaxpr(function)(*examples)
     try:
-        return _scalars(Flattener(graph).call(jaxpr, args))
+        return _scalars(Flattener(graph, expand).call(jaxpr, args))
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise UnsupportedError(f"JAX {jax.__version__} traces it in an unknown way ({error!r})") from error

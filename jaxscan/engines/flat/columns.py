@@ -1,0 +1,111 @@
+"""Run a graph of scalar operations in JAX, with one array of lanes for each scalar.
+
+XLA fuses such elementwise work into a few kernels, where `vmap` of the original leaves it small matrix products and
+loops over stages. Branches become choices, and a loop with a plain bound always runs to it: on a GPU, any other
+condition has to be carried to the host at every turn.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscan.engines.flat.graph import Node, Region, Scope, needed
+
+_OPS: dict[str, Callable[..., Any]] = {
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+    "xor": lax.bitwise_xor,
+    "select": lax.select,
+    "alias": lambda x: x,
+    "roundeven": functools.partial(lax.round, rounding_method=lax.RoundingMethod.TO_NEAREST_EVEN),
+    "fmod": lax.rem,
+}
+
+
+def keep(name: str, *args: Node) -> Node:
+    """Leave a transcendental function to XLA."""
+    return args[0].graph.node(name, args[0].dtype, tuple(arg.convert(args[0].dtype) for arg in args))
+
+
+def _bound(loop: Node) -> int | None:
+    """n, if the loop's condition includes i < n for an i that counts up from zero."""
+    region, terms = loop.detail, [loop.detail.mask]
+    while terms:
+        term = terms.pop()
+        if term.op == "and":
+            terms += term.args
+        elif term.op == "lt" and term.args[1].known and term.args[0] in region.params:
+            i = region.params.index(term.args[0])
+            after = region.results[i]
+            if (
+                loop.args[i].equals(0)
+                and after.op == "add"
+                and after.args[0] is term.args[0]
+                and after.args[1].equals(1)
+            ):
+                return int(np.ceil(term.args[1].detail))
+    return None
+
+
+def evaluate(roots: Sequence[Node], *arguments: Sequence[Array]) -> list[Array]:
+    """The roots' columns, given the columns of the flattened function's arguments."""
+    lanes = arguments[0][0].shape
+    members: dict[Scope, list[Node]] = {}
+    for node in needed(roots):
+        members.setdefault(node.scope, []).append(node)
+
+    def run(nodes: Sequence[Node], values: dict[Node, Any]) -> dict[Node, Any]:
+        for node in nodes:
+            if node not in values:
+                values[node] = (
+                    region(node, node.detail, values) if isinstance(node.detail, Region) else one(node, values)
+                )
+        return values
+
+    def one(node: Node, values: dict[Node, Any]) -> Any:
+        args = [values[arg] for arg in node.args]
+        match node.op:
+            case "constant":
+                return node.detail
+            case "input":
+                return arguments[node.detail[0]][node.detail[1]]
+            case "result":
+                return args[0][node.detail]
+            case "convert":
+                return lax.convert_element_type(args[0], node.dtype)
+            case "bitcast":
+                return lax.bitcast_convert_type(args[0], node.dtype)
+            case "lookup":
+                return jnp.asarray(np.array(node.detail))[args[0]]
+            case "select":
+                args = [column(arg) for arg in args]
+        return (_OPS.get(node.op) or getattr(lax, node.op))(*args)
+
+    def column(value: Any) -> Array:
+        return value if np.shape(value) == lanes else lax.broadcast(value, lanes)
+
+    def region(node: Node, inside: Region, values: dict[Node, Any]) -> list[Array]:
+        def turn(current: list[Array]) -> list[Array]:
+            now = run(members.get(inside.scope, ()), values | dict(zip(inside.params, current, strict=False)))
+            mask = column(now[inside.mask])
+            return [lax.select(mask, column(now[new]), old) for new, old in zip(inside.results, current, strict=True)]
+
+        def going(current: list[Array]) -> Array:
+            condition = [member for member in needed([inside.mask]) if member.scope is inside.scope]
+            return jnp.any(run(condition, values | dict(zip(inside.params, current, strict=True)))[inside.mask])
+
+        start = [column(values[arg]) for arg in node.args[: len(inside.results)]]
+        if node.op == "branch":
+            return turn(start)
+        if (bound := _bound(node)) is None:
+            return lax.while_loop(going, turn, start)
+        with jax.named_scope("bounded"):
+            return lax.fori_loop(0, bound, lambda _, current: turn(current), start)
+
+    values = run(members[roots[0].graph.top], {})
+    return [column(values[root]) for root in roots]

@@ -1,0 +1,56 @@
+"""Before an accelerator is trusted with a model, it must agree with the CPU on a few short orbits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscan import engines
+from jaxscan.engines import Engine
+from jaxscan.errors import JaxscanError
+from jaxscan.point.program import PointProgram
+from jaxscan.point.report import Report
+from jaxscan.point.system import Limits, System
+
+POINTS = 16
+_COMPARED = ("final_state", "average", "lyapunov")
+
+
+def _shortened(system: System, rows: np.ndarray) -> np.ndarray:
+    """The same points, followed too briefly for chaos to magnify rounding: a few iterates, or a few time constants."""
+    params, start, tail = np.split(rows, np.cumsum([len(system.model.params), system.size]), axis=1)
+    limits, duration = Limits(*tail.T), np.full(len(rows), 4.0)
+    if system.is_flow:
+        with engines.precision(system.dtype):
+            jacobians = jax.vmap(jax.jacfwd(system.field, 1))(jnp.zeros(len(rows), system.dtype), start, params)
+        rate = np.abs(np.asarray(jacobians)).sum(axis=2).max(axis=1)
+        duration /= np.where((rate > 0) & np.isfinite(rate), rate, 1)
+    zero = np.zeros(len(rows))
+    times = {"transient": zero, "duration": duration, "max_duration": duration, "max_steps": zero + 1e4}
+    limits = limits._replace(**times, transient_in_steps=zero, duration_in_steps=zero, early_exit=zero)
+    return np.column_stack([params, start, *limits]).astype(system.dtype)
+
+
+def compare_with_cpu(system: System, engine: Engine, rows: np.ndarray) -> None:
+    """Raise `JaxscanError`, with the worst difference, if the engine's answers for these inputs are not the CPU's."""
+    rows = _shortened(system, rows)
+    theirs, ours = (
+        Report.unpack(system, dict(engines.run(each, [(0, rows)]))[0])
+        for each in (engine, engines.on_cpu(PointProgram(system)))
+    )
+    rtol = Limits(*rows[0, -len(Limits._fields) :]).rtol
+    tolerance = min(max(1e-5, 1e3 * rtol, 1e5 * system.eps), 0.05)
+    for name in _COMPARED:
+        got, expected = getattr(theirs, name), getattr(ours, name)
+        if name == "lyapunov":  # the smaller ones of a degenerate map are rounding noise
+            got, expected = got[:, :1], expected[:, :1]
+        size = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(axis=1, keepdims=True) + (name == "lyapunov")
+        wrong = ~np.isclose(got / (size + system.tiny), expected / (size + system.tiny), 0, tolerance, equal_nan=True)
+        # One point may sit on a discontinuity, where rounding decides.
+        if np.count_nonzero(wrong.any(axis=1)) > 1:
+            row = int(np.argmax(wrong.any(axis=1)))
+            where = dict(zip([*system.model.params, *system.model.state], rows[row].tolist(), strict=False))
+            raise JaxscanError(
+                f"{engine.device} and the CPU disagree on {np.count_nonzero(wrong.any(axis=1))} of {len(rows)} short "
+                f"orbits of {system.model.name}. At {where}, {name} is {got[row]} and not {expected[row]}. "
+                "Set JAX_PLATFORMS=cpu to scan without it, and check the driver and the version of JAX."
+            )

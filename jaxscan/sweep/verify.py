@@ -1,0 +1,119 @@
+"""True behaviour or artefact? Compute a sample of a result again, more carefully, and see which labels hold."""
+
+import numpy as np
+import xarray as xr
+
+from jaxscan import engines
+from jaxscan.errors import JaxscanError, count
+from jaxscan.model import Model, Section
+from jaxscan.point.report import Report
+from jaxscan.regime import Regime
+from jaxscan.store import reader
+from jaxscan.store.layout import VARIABLES
+from jaxscan.sweep.job import prepare
+from jaxscan.sweep.recall import recall
+
+_LONGER, _TIGHTER, _NUDGE = 4, 100, 1e-7
+_ON_BORDERS = 0.75  # of the sample. The rest shows whether the inside of a region can be trusted.
+
+
+def verify(
+    result: reader.Source, model: Model | None = None, *, points: int = 200, section: Section | None = None
+) -> xr.Dataset:
+    """Recompute some labelled points, those on borders between labels first.
+
+    They run in float64 with tolerances 100 times tighter, for 4 times as long, from a start that is moved by a relative
+    1e-7. A label holds if the regime, the period and the extinct variables all come out the same.
+
+    Args:
+        result: A result of `scan`, or the path of its store.
+        model: The model that was scanned, unless it is built in.
+        points: How many points to recompute.
+        section: The section that the scan was given, if it was not the model's own.
+
+    Returns:
+        Along `sample`: where each point lies, its `regime` and `period`, the new `checked_regime` and `checked_period`,
+        whether it lies on a `border`, and whether its label `holds`.
+    """
+    result, points = reader.open_result(result), count(points, "points")
+    arguments = recall(result, model, section) | {"dtype": "float64"}
+    job = prepare(*(arguments.pop(name) for name in ("model", "axes", "params", "initial")), arguments)
+    result = result.transpose(..., *(dim for dim in ("start", "exponent", "component") if dim in result.dims))
+    flat, border = _sample(result, points)
+    if not len(flat):
+        raise JaxscanError("No point of this result has a label yet, so there is nothing to verify.")
+    index = np.unravel_index(flat, job.grid.shape) if job.grid.shape else (flat,)
+
+    limits = job.settings.limits(job.grid.model)
+    longer = {name: _LONGER * getattr(limits, name) for name in ("transient", "duration", "max_duration")}
+    limits = limits._replace(
+        **longer,
+        max_steps=2 * _LONGER * limits.max_steps,
+        rtol=max(limits.rtol / _TIGHTER, min(limits.rtol, 1e-13)),
+        atol=limits.atol / _TIGHTER,
+    )
+    rows = job.inputs(index, limits)
+    starts = rows[:, len(job.grid.params) :][:, : job.system.size]
+    starts *= 1 - _NUDGE * np.random.default_rng(0).uniform(0.5, 1, job.system.size)
+    again = Report.unpack(job.system, dict(engines.run(job.engine(), [(0, rows)]))[0])
+
+    where = {dim: xr.Variable("sample", i) for dim, i in zip(result["regime"].dims, index, strict=False)}
+    old = result[["regime", "period", "extinct"]].isel(where)
+    old = old if where else old.expand_dims("sample")
+    regime, period, extinct = (reader.read(old[name].transpose("sample", ...)) for name in old.data_vars)
+    holds = (again.regime == regime) & (again.period == period) & ((again.extinct > 0) == extinct).all(axis=1)
+    flags = result["regime"].attrs
+    variables = {
+        "regime": ("sample", regime, flags),
+        "period": ("sample", period),
+        "checked_regime": ("sample", again.regime.astype(VARIABLES["regime"].dtype), flags),
+        "checked_period": ("sample", again.period.astype(VARIABLES["period"].dtype)),
+        "border": ("sample", border),
+        "holds": ("sample", holds),
+    }
+    return xr.Dataset(variables, old["regime"].coords, {"model": result.attrs["model"], "held": float(holds.mean())})
+
+
+def _sample(result: xr.Dataset, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Flat positions of labelled points, drawn evenly from the borders and from the rest; and which are on borders."""
+    random, shape = np.random.default_rng(0), result["regime"].shape
+    kept = {side: (np.empty(0), np.empty(0, np.int64)) for side in (True, False)}
+    for piece in reader.pieces(result):
+        wider = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in piece)
+        inner = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(piece, wider, strict=True))
+        regime, period, extinct = (reader.read(result[name][wider]) for name in ("regime", "period", "extinct"))
+        label = regime + 16 * (period.astype(np.int64) + 2**32 * extinct.sum(axis=-1))
+        edge = np.zeros(label.shape, bool)
+        for axis in (axis for axis, dim in enumerate(result["regime"].dims) if dim != "start"):
+            step, view = np.moveaxis(np.diff(label, axis=axis) != 0, axis, 0), np.moveaxis(edge, axis, 0)
+            view[1:] |= step
+            view[:-1] |= step
+        labelled = (regime[inner] >= Regime.FIXED_POINT) & (regime[inner] <= Regime.DIVERGED)
+        positions = np.ravel_multi_index(np.mgrid[piece], shape) if shape else np.zeros((), np.int64)
+        for side, (keys, flat) in kept.items():
+            flat = np.append(flat, np.asarray(positions)[labelled & (edge[inner] == side)])
+            keys = np.append(keys, random.random(len(flat) - len(keys)))
+            best = np.argsort(keys)[:points]
+            kept[side] = keys[best], flat[best]
+    inside = kept[False][1]
+    border = kept[True][1][: max(int(np.ceil(_ON_BORDERS * points)), points - len(inside))]
+    flat = np.append(border, inside[: points - len(border)])
+    return flat, np.arange(len(flat)) < len(border)
+
+
+def describe(report: xr.Dataset, most: int = 20) -> list[str]:
+    """How many labels hold, and where the others are."""
+    holds, border = report["holds"].values, report["border"].values
+    lines = [f"{holds.sum()} of {holds.size} labels hold."]
+    for name, side in ("on borders", border), ("inside regions", ~border):
+        lines += [f"  {name}: {holds[side].sum()} of {side.sum()}"] if side.any() else []
+    for i in np.flatnonzero(~holds)[:most]:
+        point = report.isel(sample=i)
+        place = ", ".join(f"{name} = {float(value):.10g}" for name, value in point.coords.items())
+        old, new = (_label(int(point[f"{which}regime"]), int(point[f"{which}period"])) for which in ("", "checked_"))
+        lines.append(f"{place or 'The point'}: {old}, now {new if new != old else 'with other variables extinct'}")
+    return lines + ([f"... and {(~holds).sum() - most} more."] if (~holds).sum() > most else [])
+
+
+def _label(regime: int, period: int) -> str:
+    return f"period {period}" if regime == Regime.PERIODIC else Regime(regime).label
