@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxscan.analysis import arclength
-from jaxscan.analysis.arclength import Station
-from jaxscan.analysis.branch import Branch
+from jaxscan.analysis import _arclength as arclength
+from jaxscan.analysis._arclength import Station
+from jaxscan.analysis._branch import Branch
+from jaxscan.analysis._follow import check, labels
 from jaxscan.errors import JaxscanError, JaxscanWarning, choose
 from jaxscan.model import Model
 from jaxscan.regime import Regime
 from jaxscan.sweep import grid as grids
-from jaxscan.sweep.job import prepare
 from jaxscan.sweep.scan import scan
 
 KINDS = ("fold", "transcritical", "period_doubling", "hopf", "neimark_sacker")
@@ -57,14 +57,12 @@ def bifurcation_curve(
         `point`. Point 0 is where the search met the curve. `attrs["ends"]` says why the curve stops at either end.
     """
     kind = choose(kind, KINDS, "kind of bifurcation")
-    job = prepare(model, None, params, initial, {})
-    if job.grid.several_starts:
-        raise JaxscanError("A curve has one start. Give initial as one dict, and call again for another attractor.")
+    job, _ = check(model, None, params, initial)
     if job.system.aperiodic:
         raise JaxscanError(f"{model.name} depends on t, so its cycles can be followed only if it has a forcing_period.")
     box = _box(model, axes, job.grid.params)
     where = ", ".join(f"{name} = {job.grid.params[name]:g}" for name in box)
-    found = scan(model, params=params, initial=initial, progress=False)
+    found = scan(model, params=params, initial=initial, dtype="float64", progress=False)
     if (regime := Regime(found.regime.item())) not in (Regime.FIXED_POINT, Regime.PERIODIC):
         raise JaxscanError(
             f"{model.name} is {regime.label} at {where}. Give params at which it settles on a fixed point or a cycle."
@@ -249,4 +247,6 @@ def _dataset(branch: Branch, points: list[np.ndarray], first: int) -> xr.Dataset
         variables["eigenvalues"] = spectra
     else:
         variables |= {"multipliers": spectra, "cycle_time": ("point", [branch.cycle_time(x) for x in points])}
-    return xr.Dataset(variables, {"point": np.arange(len(points)) - first, "component": [*branch.job.grid.model.state]})
+    return xr.Dataset(
+        variables, {"point": np.arange(len(points)) - first, "component": labels(branch.job.grid.model.state)}
+    )

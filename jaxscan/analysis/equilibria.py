@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxscan.analysis.jacobian import eigenvalues, linearise
+from jaxscan.analysis._follow import labels
+from jaxscan.analysis._jacobian import eigenvalues, linearise
 from jaxscan.errors import JaxscanError, JaxscanWarning
 from jaxscan.model import Model
 from jaxscan.sweep.job import Job, prepare
@@ -37,7 +38,7 @@ def equilibria(
     Returns:
         `state`, `eigenvalues` (the least stable first) and `stable`, along `equilibrium`, which may be empty.
     """
-    job = prepare(model, None, params, initial, {})
+    job = prepare(model, None, params, initial, {"dtype": "float64"})
     if job.system.is_flow and not job.system.autonomous:
         raise JaxscanError(f"{model.name} depends on t, so it has no equilibria. Look for its periodic orbits instead.")
     starts = np.array([[*start.values()] for start in job.grid.starts])
@@ -62,7 +63,7 @@ def equilibria(
             "eigenvalues": (("equilibrium", "mode"), values, {"long_name": "eigenvalues of the Jacobian"}),
             "stable": ("equilibrium", stable, {"long_name": "every small disturbance decays exponentially"}),
         },
-        {"component": list(model.state)},
+        {"component": labels(model.state)},
         {"model": model.name, "params": json.dumps(job.grid.params, ensure_ascii=False)},
     )
 

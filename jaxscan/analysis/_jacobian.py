@@ -15,8 +15,8 @@ from jaxscan.sweep.job import Job
 _compiled = Cache[Callable[..., Any]]()
 
 
-def linearise(job: Job, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The model and its Jacobian at t = 0, the job's parameters and each row of `states`."""
+def linearise(job: Job, states: np.ndarray, params: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The model and its Jacobian at t = 0 and each row of `states`. By default the parameters are the job's."""
     model = job.grid.model
 
     def both(u: Array, params: Array) -> tuple[Array, Array]:
@@ -25,7 +25,7 @@ def linearise(job: Job, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     function = _compiled.get(job.findings.digest, lambda: jax.jit(jax.vmap(both, (0, None))))
     with precision(np.dtype(np.float64)):
-        values, jacobians = function(states, np.array([*job.grid.params.values()], float))
+        values, jacobians = function(states, np.array([*job.grid.params.values()], float) if params is None else params)
     return np.array(values), np.array(jacobians)
 
 
