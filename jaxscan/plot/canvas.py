@@ -8,10 +8,9 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import ScaledTranslation
 
 from jaxscan.errors import JaxscanError
-from jaxscan.plot import cells, labels, overlays, palette
+from jaxscan.plot import cells, labels, legend, overlays, palette
 from jaxscan.plot.overlays import Curves, Overlay
 from jaxscan.plot.view import View
 from jaxscan.regime import Regime
@@ -100,13 +99,11 @@ class Canvas:
         return self.paint(codes, **cells.discrete([colour for _, colour in table]))
 
     def shade(self, mask: np.ndarray, colours: Mapping[Regime, str]) -> None:
-        """Behind lines, show the regime where the mask is set. The height is shared among the starts."""
+        """Behind lines, show the regime where the mask is set for any start."""
         (ax,), view = self.axes, self.view
-        rows = np.linspace(0, 1, len(view.y.values) + 1)
         for regime, colour in sorted(colours.items()):
             if (where := mask[0] & (view.regime[0] == regime)).any():
-                style = {"facecolor": colour, "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
-                cells.cover(ax, view.x.edges, rows, where, **style)
+                cells.band(ax, view.x.edges, where.any(axis=0), facecolor=colour, linewidth=0, zorder=0)
                 self.entries.append(swatch(labels.words(regime.label), colour))
 
     def styles(self) -> list[dict[str, Any]]:
@@ -124,14 +121,16 @@ class Canvas:
 
     def colourbar(self, mappable: Any, label: str, **options: Any) -> "Colorbar":
         axes = self.axes[0] if len(self.axes) == 1 else self.axes
-        bar = self.axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.025, aspect=26, **options)
+        aspect = 22 * len({round(ax.get_position().y1, 3) for ax in self.axes})  # as wide beside any number of rows
+        bar = self.axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.025, aspect=aspect, **options)
         bar.outline.set_linewidth(0.5)  # type: ignore[operator]
         bar.ax.tick_params(labelsize="small")
         return bar
 
     def finish(self, artists: list[Any]) -> Any:
         view = self.view
-        self.entries += overlays.hatch(view, self.axes, self.regions) + overlays.draw(self.axes, self.curves)
+        self.entries += overlays.hatch(view, self.axes, self.regions, rows=view.is_map or self.strip)
+        self.entries += overlays.draw(self.axes, self.curves)
         for ax in self.axes:
             ax.set_xlim(view.x.edges[0], view.x.edges[-1])
             if view.is_map or self.strip:
@@ -142,21 +141,5 @@ class Canvas:
                     if not log:
                         ruler.set_major_locator(MaxNLocator(6 if len(self.axes) == 1 else 5, steps=[1, 2, 5, 10]))
         if self.entries:
-            self._legend()
+            legend.place(self.axes, self.entries)
         return artists[0] if len(artists) == 1 and (view.is_map or self.strip) else artists
-
-    def _legend(self) -> None:
-        """Below the panels, where it hides no data."""
-        last, figure = self.axes[-1], self.axes[-1].figure
-        stacked = len({round(ax.get_position().x0, 3) for ax in self.axes}) == 1
-        inches = (last.bbox.width if stacked else figure.bbox.width) / figure.dpi
-        longest = max(len(str(entry.get_label()).replace("$", "")) for entry in self.entries)
-        rows = math.ceil(len(self.entries) / max(int(1.15 * inches / (0.45 + 0.062 * longest)), 1))
-        options: dict[str, Any] = {"handles": self.entries, "ncols": math.ceil(len(self.entries) / rows)}
-        options |= {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5}
-        options |= {"handlelength": 1.9, "handleheight": 1.1, "labelspacing": 0.35, "borderaxespad": 0}
-        if stacked:
-            drop = ScaledTranslation(0, -3.7 * last.xaxis.label.get_fontsize() / 1.2 / 72, figure.dpi_scale_trans)  # type: ignore[operator]
-            last.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=last.transAxes + drop, **options)
-        else:
-            figure.legend(loc="outside lower center", **options)

@@ -26,17 +26,19 @@ def periods(result: Source, *, ax: Any = None, curves: Curves = None, overlay: O
     """Map the periods, or isospike counts, with chaos in grey. `help(js.plot)` explains the arguments."""
     view = View(result)
     period, periodic = view.sample("period"), view.regime == Regime.PERIODIC
-    canvas = Canvas(view, ax, curves, overlay)
-    if not view.is_map:
-        return canvas.finish(_period_lines(canvas, period, periodic))
+    canvas = Canvas(view, ax, curves, overlay, strip="start" in view.result.dims)
+    if not (view.is_map or canvas.strip):
+        return canvas.finish(_period_line(canvas, period, periodic))
     most = len(palette.PERIODS)
-    colours = [*palette.PERIODS, palette.LONG_PERIOD]
-    key = [("periodic, no crossing", palette.UNCOUNTED), *(("", colour) for colour in colours)]
+    colours, names = [*palette.PERIODS, palette.LONG_PERIOD], [*map(str, range(1, most + 1)), f">{most}"]
+    key = [("periodic, no crossing", palette.UNCOUNTED)]
+    key += [("" if view.is_map else f"period {name}", colour) for name, colour in zip(names, colours, strict=True)]
     images = canvas.classes(np.where(periodic, np.minimum(period, most + 1), -1), key, palette.APERIODIC)
-    if shown := min(int(period.max()), most + 1):
+    if view.is_map and (shown := min(int(period.max()), most + 1)):
         bar = canvas.colourbar(ScalarMappable(**cells.discrete(colours[:shown], 1)), _period_label(view))
-        bar.set_ticks(range(1, shown + 1), labels=[f">{most}" if n > most else str(n) for n in range(1, shown + 1)])
+        bar.set_ticks(range(1, shown + 1), labels=names[:shown])
         bar.ax.tick_params(length=0)
+        images[0].colorbar = bar
     return canvas.finish(images)
 
 
@@ -49,23 +51,19 @@ def _period_label(view: View) -> str:
     return "forcing periods per cycle" if view.traits["forced"] else "maxima per cycle"
 
 
-def _period_lines(canvas: Canvas, period: np.ndarray, periodic: np.ndarray) -> list[Any]:
+def _period_line(canvas: Canvas, period: np.ndarray, periodic: np.ndarray) -> list[Any]:
     """A level stroke across each point's cell, so that nothing joins one period to the next."""
     (ax,), edges = canvas.axes, canvas.view.x.edges
     x = np.column_stack([edges[:-1], edges[1:], np.full(len(edges) - 1, np.nan)]).ravel()
-    rows = np.where(periodic, period, np.nan)[0]
-    lines = []
-    for i, (row, style) in enumerate(zip(rows, canvas.styles(), strict=True)):
-        width = max(4.5 - 2.5 * i, 1.5) if len(rows) > 1 else 2.5  # an earlier start shows round a later one
-        lines += ax.plot(x, np.repeat(row, 3), linewidth=width, solid_capstyle="projecting", **style)
-    canvas.name(lines)
-    canvas.shade(~periodic, palette.APERIODIC | {Regime.CHAOTIC: "#C8C8C8", Regime.HYPERCHAOTIC: "#A3A3A3"})
+    y = np.repeat(np.where(periodic, period, np.nan), 3)
+    lines = ax.plot(x, y, color=palette.LINES[1], linewidth=2, solid_capstyle="projecting")
+    canvas.shade(~periodic, palette.APERIODIC | palette.BEHIND_LINES)
     if period.max() > 12:
         ax.set_yscale("symlog", base=2, linthresh=1, linscale=0.5)
         ax.yaxis.set_major_formatter(ScalarFormatter())
     else:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_ylim(-0.3 if (rows == 0).any() else 0.5, max(period.max(), 1) * 1.15 + 0.5)
+    ax.set_ylim(-0.3 if (y == 0).any() else 0.5, max(period.max(), 1) * 1.15 + 0.5)
     ax.set_ylabel(_period_label(canvas.view))
     return lines
 

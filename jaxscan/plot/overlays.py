@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 Curve = xr.Dataset | Mapping[str, Any] | Callable[[np.ndarray], Any]
 Curves = Curve | Sequence[Curve] | Mapping[str, Curve] | None
 Overlay = str | Sequence[str] | None
+Region = tuple[str, str, np.ndarray]  # its label, its hatching and its cells
+Trace = tuple[str | None, np.ndarray, np.ndarray]  # a curve's label and coordinates
 
 _HATCHES = ("////", "\\\\\\\\", "||||", "----")
 _DASHES = ("-", (0, (4, 2)), (0, (1, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (9, 3)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
@@ -30,7 +33,7 @@ def extinct(view: View) -> np.ndarray:
     return view.sample("extinct").reshape(*view.regime.shape, -1)
 
 
-def _extinction(view: View) -> list[tuple[str, str, np.ndarray]]:
+def _extinction(view: View) -> list[Region]:
     """A direction of hatching for each variable. Those that always die out together share one."""
     masks = np.moveaxis(extinct(view), -1, 0)
     groups: dict[bytes, list[int]] = {}
@@ -45,7 +48,7 @@ def _extinction(view: View) -> list[tuple[str, str, np.ndarray]]:
     ]
 
 
-def _coexistence(view: View) -> list[tuple[str, str, np.ndarray]]:
+def _coexistence(view: View) -> list[Region]:
     if "attractors" not in view.result:
         raise JaxscanError("Coexistence shows only between starts. Scan with a list of them as initial=.")
     mask = view.sample("attractors") > 1
@@ -55,32 +58,29 @@ def _coexistence(view: View) -> list[tuple[str, str, np.ndarray]]:
 _OVERLAYS = {"extinction": _extinction, "coexistence": _coexistence}
 
 
-def regions(view: View, overlay: Overlay) -> list[tuple[str, str, np.ndarray]]:
-    """The label, the hatching and the cells of each region to mark."""
+def regions(view: View, overlay: Overlay) -> list[Region]:
     names = overlay if isinstance(overlay, list | tuple) else [overlay] if overlay else []
     return [region for name in names for region in _OVERLAYS[choose(name, _OVERLAYS, "overlay")](view)]
 
 
-def hatch(view: View, axes: Sequence["Axes"], marked: list[tuple[str, str, np.ndarray]]) -> list[Artist]:
-    from matplotlib import rc_context
-
+def hatch(view: View, axes: Sequence["Axes"], marked: Sequence[Region], *, rows: bool) -> list[Artist]:
+    """Without `rows`, the height of a panel is an amount, and a column is hatched if any start in it is marked."""
     entries: list[Artist] = []
+    x, y = view.x.edges, view.y.edges
     with rc_context({"hatch.linewidth": 0.45}):
         for label, pattern, masks in marked:
-            style: dict[str, Any] = {"hatch": pattern, "facecolor": "none", "edgecolor": INK, "label": label}
-            for ax, mask in zip(axes, masks, strict=True):
-                if view.is_map or len(mask) == 1 or ax.get_ylabel() == "start":
-                    y = view.y.edges if view.is_map else np.linspace(0, 1, len(mask) + 1)
-                else:  # lines have no row for each start
-                    y, mask = np.array([0, 1]), mask.any(axis=0, keepdims=True)
-                transform = ax.transData if view.is_map else ax.get_xaxis_transform()
-                cells.cover(ax, view.x.edges, y, mask, linewidth=0, transform=transform, zorder=1.5, **style)
-            entries.append(Patch(linewidth=0.4, **style))
+            style: dict[str, Any] = {"hatch": pattern, "facecolor": "none", "edgecolor": INK, "zorder": 1.5}
+            for ax, mask, regime in zip(axes, masks, view.regime, strict=True):
+                if rows:
+                    cells.cover(ax, x, y, mask, linewidth=0, **style)
+                    cells.border(ax, x, y, mask, regime, edgecolor=INK, linewidth=0.5, zorder=1.5)
+                else:
+                    cells.band(ax, x, mask.any(axis=0), linewidth=0, **style)
+            entries.append(Patch(linewidth=0.4, label=label, **style))
     return entries
 
 
-def trace(view: View, curves: Curves) -> list[tuple[str | None, np.ndarray, np.ndarray]]:
-    """The label and the coordinates of each curve."""
+def trace(view: View, curves: Curves) -> list[Trace]:
     if curves is None:
         return []
     if not view.is_map:
@@ -113,7 +113,7 @@ def trace(view: View, curves: Curves) -> list[tuple[str | None, np.ndarray, np.n
     return traced
 
 
-def draw(axes: Sequence["Axes"], traced: list[tuple[str | None, np.ndarray, np.ndarray]]) -> list[Artist]:
+def draw(axes: Sequence["Axes"], traced: list[Trace]) -> list[Artist]:
     """Curves that share a label share a style. A white rim keeps them visible on any colour."""
     dashes = dict(zip(dict.fromkeys(label for label, _, _ in traced), itertools.cycle(_DASHES), strict=False))
     entries: dict[str | None, Artist] = {}

@@ -30,6 +30,7 @@ APERIODIC = BLANKS | {
     Regime.HYPERCHAOTIC: "#787878",
     Regime.UNDECIDED: "#404040",
 }
+BEHIND_LINES = {Regime.CHAOTIC: "#C8C8C8", Regime.HYPERCHAOTIC: "#A3A3A3", Regime.UNDECIDED: "#707070"}
 
 # A period contrasts with its neighbours in both kinds of sequence: n + 1 and 2n.
 PERIODS = (

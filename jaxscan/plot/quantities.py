@@ -60,9 +60,9 @@ def lyapunov(
     low, high = limits or _reach(values, view.regime, wanted)
     canvas = Canvas(view, ax, curves, overlay)
     images, bar = _field(canvas, values, palette.EXPONENTS, TwoSlopeNorm(0, low, high), f"Lyapunov exponent {label}")
-    halves = (MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(*ends) for ends in ((low, 0), (0, high)))
+    halves = (MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ends) for ends in ((low, 0), (0, high)))
     ticks = [tick for tick in np.unique(np.concatenate(list(halves))) if low <= tick <= high]
-    bar.set_ticks(ticks, labels=[f"{tick + 0:g}".replace("-", "−") for tick in ticks])
+    bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") if tick else "0" for tick in ticks])
     return canvas.finish(images)
 
 
@@ -75,7 +75,7 @@ def _reach(values: np.ndarray, regime: np.ndarray, exponent: int) -> tuple[float
     finite = np.isfinite(values)
     growing = (regime == Regime.HYPERCHAOTIC) | ((regime == Regime.CHAOTIC) & (exponent == 0))
     sides = -values[finite & (values < 0)], values[finite & growing & (values > 0)]
-    low, high = (float(np.quantile(side, q)) if side.size else 0 for side, q in zip(sides, (0.98, 0.998), strict=True))
+    low, high = (float(np.quantile(side, q)) if side.size else 0 for side, q in zip(sides, (0.99, 0.999), strict=True))
     return -(max(low, high / 20) or 1), max(high or low, low / 100) or 1
 
 

@@ -33,11 +33,11 @@ def overview(result: Source, *, curves: Curves = None) -> "Figure":
         result = result.isel({dim: np.linspace(0, result.sizes[dim] - 1, shown).round().astype(int)})
         rows *= shown
     if len(spanning) == 2:
-        figure = new_figure(14, 1.3 + (3.9 if rows == 1 else 3.3) * rows)
-        columns = figure.subplots(rows, 3, squeeze=False).T
+        figure = new_figure(14.5, 1.1 + (4.1 if rows == 1 else 3.6) * rows)
+        columns = figure.subplots(rows, 3, squeeze=False, gridspec_kw={"wspace": 0.05}).T
     else:
-        figure = new_figure(7.5, 8)
-        columns = figure.subplots(3, 1, height_ratios=[1, 4, 3])
+        figure = new_figure(7.5, 7.5)
+        columns = figure.subplots(3, 1, height_ratios=[1, 4, 1 if result.sizes.get("start", 1) > 1 else 3])
     overlay = ["extinction", "coexistence"] if "attractors" in result else "extinction"
     regimes(result, ax=columns[0], curves=curves, overlay=overlay)
     lyapunov(result, ax=columns[1], curves=curves)

@@ -126,10 +126,10 @@ class View:
             return name
         return f"initial {symbol(name)}" if name in self.components else symbol(name)
 
-    def place(self, values: Mapping[Any, Any]) -> str:
+    def place(self, values: Mapping[Any, Any], digits: int = 6) -> str:
         """Such as "c = 0.2, start 1"."""
         return ", ".join(
-            f"start {value}" if name == "start" else f"{self.label(name)} = {float(value):.6g}"
+            f"start {value}" if name == "start" else f"{self.label(name)} = {float(value):.{digits}g}"
             for name, value in values.items()
         )
 

@@ -1,0 +1,234 @@
+"""A map that answers: a click shows the orbit at that point, and a zoom scans the new view."""
+
+import contextlib
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.backend_bases import MouseButton
+from matplotlib.figure import Figure
+
+from jaxscan.analysis.trajectory import trajectory
+from jaxscan.errors import JaxscanError, JaxscanWarning, choose
+from jaxscan.model import Model, Section
+from jaxscan.plot import labels, palette, portrait
+from jaxscan.plot.categories import periods, regimes
+from jaxscan.plot.quantities import lyapunov
+from jaxscan.plot.view import View, axis, dimensions
+from jaxscan.regime import Regime
+from jaxscan.store.reader import Source, open_result
+from jaxscan.sweep.cache import Cache
+from jaxscan.sweep.job import prepare
+from jaxscan.sweep.recall import recall
+from jaxscan.sweep.scan import scan
+
+_KINDS: dict[str, Any] = {"regimes": regimes, "lyapunov": lyapunov, "periods": periods}
+_HINT = "Click a point to see its orbit. Zoom or pan with the toolbar to scan the new view."
+_SIZE = {"figsize": (10, 5.6), "dpi": 90, "layout": "constrained"}
+_CLICK = 4  # pixels that the mouse may slip. The toolbar takes five or more for a zoom.
+
+
+def explore(
+    result: Source, model: Model | None = None, *, kind: str = "regimes", section: Section | None = None
+) -> "Explorer":
+    """Show a plane in which a click draws that point's orbit, and a zoom scans the new view.
+
+    In Jupyter it appears at once, and needs the extra `notebook`. Elsewhere it is a pyplot figure: call `plt.show()`.
+
+    Args:
+        result: A result with two axes, or its store's path.
+        model: The model that made it, unless that is built in.
+        kind: The map to show: "regimes", "lyapunov" or "periods".
+        section: The section that was passed to `scan`, if one was.
+
+    Returns:
+        The explorer. Its `result` is the scan in view, its `orbit` the trajectory of the last point clicked, and its
+        `figure` the matplotlib Figure.
+    """
+    result = open_result(result)
+    spanning, panel_dims = dimensions(result)
+    if len(spanning) < 2:
+        raise JaxscanError("The explorer needs a plane, and this result has one axis. Scan two, or use js.plot.")
+    if panel_dims:
+        choice = ", ".join(f"{dim}=0" for dim in panel_dims)
+        raise JaxscanError(f"The explorer shows one plane. Choose it, as in result.isel({choice}).")
+    result = result.squeeze([dim for dim in result["regime"].dims if dim not in spanning])
+    draw, arguments = _KINDS[choose(kind, _KINDS, "kind")], recall(result, model, section)
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if not hasattr(shell, "kernel"):
+        import matplotlib.pyplot as plt
+
+        return Explorer(plt.figure(**_SIZE), result, arguments, draw)  # type: ignore[arg-type]
+    explorer = Explorer(_widget_figure(), result, arguments, draw)
+    sys.modules["IPython"].display.display(explorer.figure.canvas)
+    return explorer
+
+
+def _widget_figure() -> Figure:
+    """A figure with a live canvas of its own, so that the notebook's other figures keep their backend."""
+    try:
+        from ipympl.backend_nbagg import Canvas, FigureManager
+    except ImportError:
+        raise JaxscanError(
+            "The explorer needs ipympl. Install jaxscan's extra `notebook`, or ipympl itself, and restart Jupyter."
+        ) from None
+    canvas = Canvas(Figure(**_SIZE))  # type: ignore[arg-type]
+    FigureManager(canvas, 0)
+    canvas.header_visible, canvas.toolbar_visible = False, True
+    return canvas.figure
+
+
+class Explorer:
+    def __init__(self, figure: Figure, result: xr.Dataset, arguments: dict[str, Any], draw: Any) -> None:
+        self.figure, self.result = figure, result
+        self.orbit: xr.Dataset | None = None
+        self._whole, self._arguments, self._draw = result, arguments, draw
+        self._zooms = Cache[xr.Dataset](8)  # for the toolbar's back and forward buttons
+        self._pressed: tuple[float, float] | None = None
+        self._clicked: list[float] = []
+        self._busy, self._bar = False, None
+
+        left, right = figure.subfigures(1, 2, width_ratios=[1, 1.1])
+        self._map = left.add_subplot(label="map")
+        grid = right.add_gridspec(2, 2, width_ratios=[2.6, 1], height_ratios=[1.9, 1])
+        solid = len(arguments["model"].state) > 2
+        self._attractor = right.add_subplot(grid[0, 0], label="attractor", projection="3d" if solid else None)
+        self._spectrum = right.add_subplot(grid[0, 1], label="spectrum")
+        self._series = right.add_subplot(grid[1, :], label="series")
+        self._heading = right.suptitle(" \n ", fontsize="medium")
+        self._status = figure.supxlabel(_HINT, fontsize="small", color="0.3")
+        for ax in (self._attractor, self._spectrum, self._series):
+            ax.set_axis_off()
+        self._show(result)
+        self._home = self._shown = self._limits()
+        # matplotlib holds a bound method weakly, and the user need not keep the explorer.
+        figure.canvas.mpl_connect("button_press_event", lambda event: self._press(event))
+        figure.canvas.mpl_connect("button_release_event", lambda event: self._release(event))
+
+    def _ipython_display_(self) -> None:
+        """It is on the screen already."""
+
+    def _limits(self) -> tuple[tuple[float, float], ...]:
+        return self._map.get_xlim(), self._map.get_ylim()
+
+    def _show(self, result: xr.Dataset, limits: Any = None) -> None:
+        if self._bar:
+            self._bar.remove()
+        self._map.clear()
+        self.result, self._bar = result, self._draw(result, ax=self._map).colorbar
+        ring = {"markersize": 9, "markerfacecolor": "none", "scalex": False, "scaley": False}
+        self._rings = [
+            self._map.plot(self._clicked[:1], self._clicked[1:], "o", color=colour, mew=width, **ring)[0]
+            for colour, width in (("white", 3.5), (palette.INK, 1.5))
+        ]
+        if limits:
+            self._map.set(xlim=limits[0], ylim=limits[1])
+        # Every tool sets the horizontal limits first, and then the vertical ones even if they stay as they were.
+        self._map.callbacks.connect("ylim_changed", lambda _: self._follow())
+
+    def _press(self, event: Any) -> None:
+        self._pressed = (event.x, event.y) if event.inaxes is self._map else None
+
+    def _release(self, event: Any) -> None:
+        pressed, self._pressed = self._pressed, None
+        self._follow()  # a pan has ended
+        still = pressed is not None and math.dist(pressed, (event.x, event.y)) <= _CLICK
+        if still and event.inaxes is self._map and event.button == MouseButton.LEFT:
+            with self._working():
+                self._inspect(event.xdata, event.ydata)
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        """A notebook hides what an event handler raises or prints, so trouble is shown in the figure."""
+        self._busy, message = True, _HINT
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", JaxscanWarning)
+                yield
+            message = next((str(w.message) for w in caught if w.category is JaxscanWarning), message)
+        except JaxscanError as error:
+            message = str(error)
+        except KeyboardInterrupt:
+            message = "Interrupted."
+        except Exception as error:
+            message = f"{type(error).__name__}: {error}"
+            raise
+        finally:
+            self._busy = False
+            self._status.set(text=labels.plain(message), wrap=True)
+            self.figure.canvas.draw_idle()
+
+    def _announce(self, message: str) -> None:
+        self._status.set_text(message)
+        self.figure.canvas.draw()
+
+    def _follow(self) -> None:
+        """Bring the scan in line with the view."""
+        limits = self._limits()
+        if self._busy or self._pressed or limits == self._shown:
+            return
+        with self._working():
+            self._shown = limits
+            whole = limits == self._home
+            self._show(self._whole if whole else self._zooms.get(limits, lambda: self._scan(limits)), limits)
+
+    def _scan(self, limits: Any) -> xr.Dataset:
+        """With as many points as the whole plane has, up to one for each pixel. A rough scan fills the wait."""
+        sizes = self._whole["regime"].sizes
+        shape = [
+            min(size, max(int(pixels), 2)) for size, pixels in zip(sizes.values(), self._map.bbox.size, strict=True)
+        ]
+        spacings = [np.geomspace if a.get_scale() == "log" else np.linspace for a in (self._map.xaxis, self._map.yaxis)]
+
+        def at(counts: list[int]) -> xr.Dataset:
+            self._announce(f"Scanning {shape[0]} × {shape[1]} points…")
+            axes = {
+                str(name): spacing(*sorted(ends), 2 * n + 1)[1::2]  # the middles of n cells
+                for name, spacing, ends, n in zip(sizes, spacings, limits, counts, strict=True)
+            }
+            if any(len(np.unique(values)) < len(values) for values in axes.values()):
+                raise JaxscanError("This view is narrower than floating-point numbers can resolve. Zoom out.")
+            return scan(**self._arguments | {"axes": axes}, progress=False)
+
+        if min(shape) >= 64:
+            self._show(at([n // 4 for n in shape]), limits)
+        return at(shape)
+
+    def _inspect(self, *place: float) -> None:
+        cell = {}
+        for dim, value in zip(map(str, self.result["regime"].dims), place, strict=True):
+            cells = axis(dim, self.result[dim].values)
+            cell[dim] = cells.position[np.searchsorted(cells.edges[1:-1], value)]
+        point = self.result.isel(cell).load()
+        self._clicked = [float(point[dim]) for dim in cell]
+        for ring in self._rings:
+            ring.set_data(self._clicked[:1], self._clicked[1:])
+        self._announce("Following the orbit…")
+        self.orbit = self._trace(point)
+        values = dict(zip(cell, self._clicked, strict=True))
+        self._heading.set_text(f"{View(self.result).place(values, digits=9)}\n{portrait.describe(point)}")
+        for ax in (self._attractor, self._spectrum, self._series):
+            ax.clear()
+            ax.set_axis_on()
+        portrait.attractor(self._attractor, point, self.orbit)
+        portrait.series(self._series, point, self.orbit)
+        portrait.spectrum(self._spectrum, point)
+
+    def _trace(self, point: xr.Dataset) -> xr.Dataset:
+        """Go on from where the scan stopped, since a long transient may lie between the start and its label."""
+        given, model = self._arguments, self._arguments["model"]
+        here = {name: float(point[name]) for name in given["axes"]}
+        params = given["params"] | {name: value for name, value in here.items() if name in model.params}
+        initial = given["initial"] | {name: value for name, value in here.items() if name in model.state}
+        settings = {name: given.get(name) for name in ("transient", "duration", "max_steps", "solver", "rtol", "atol")}
+        final = point["final_state"].values
+        if int(point["regime"]) in (Regime.DIVERGED, Regime.FAILED):
+            settings["transient"] = 0  # the way there is all there is to see
+        elif np.isfinite(final).all() and not prepare(model, None, params, initial, {}).findings.uses_time:
+            # If the equations depend on time, a state means nothing without its time, which a result doesn't keep.
+            initial, settings["transient"] = dict(zip(model.state, final, strict=True)), 0
+        return trajectory(model, params=params, initial=initial, **settings)

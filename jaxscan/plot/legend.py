@@ -1,0 +1,44 @@
+"""Put a legend below its panels, where it hides no data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import rcParams
+from matplotlib.artist import Artist
+from matplotlib.transforms import ScaledTranslation
+
+_STYLE = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5, "borderaxespad": 0}
+_STYLE |= {"handlelength": 1.9, "handleheight": 1.1, "labelspacing": 0.35}
+
+
+def place(axes: Sequence[Any], entries: Sequence[Artist]) -> None:
+    last, figure = axes[-1], axes[-1].figure
+    em = rcParams["font.size"] / 72  # in inches
+    managed = last.get_figure().canvas.figure.get_layout_engine() is not None
+    spec = last.get_subplotspec()
+    share = 0.88 * len(spec.colspan) / spec.get_gridspec().ncols if spec and managed else last.get_position().width
+    if managed and len({round(ax.get_position().x0, 3) for ax in axes}) > 1:
+        figure.legend(loc="outside lower center", **_arranged(entries, figure.bbox.width / figure.dpi / em))
+        return
+    options = _arranged(entries, share * figure.bbox.width / figure.dpi / em)
+    drop = 3.7 * em  # past the tick labels and the axis label
+    below = last.transAxes + ScaledTranslation(0, -drop, figure.dpi_scale_trans)
+    legend = last.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, **options)
+    if not managed:  # nothing else will make room, and the legend would fall off the figure
+        box = last.get_position()
+        room = min(legend.get_window_extent().height / figure.bbox.height + 0.02, box.height / 2)
+        for ax in (ax for ax in axes if math.isclose(ax.get_position().y0, box.y0)):
+            left, bottom, width, height = ax.get_position().bounds
+            ax.set_position((left, bottom + room, width, height - room))
+            ax.set_in_layout(True)
+
+
+def _arranged(entries: Sequence[Artist], width: float) -> dict[str, Any]:
+    """As few rows as fit into a width in ems."""
+    lengths = [len(str(entry.get_label()).replace("$", "")) for entry in entries]
+    for rows in range(1, len(entries) + 1):
+        columns = [max(lengths[i : i + rows]) for i in range(0, len(lengths), rows)]
+        if sum(3 + 0.43 * length for length in columns) <= width:
+            break
+    return {"handles": entries, "ncols": len(columns), **_STYLE}
