@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import shlex
 import sys
 import time
 from pathlib import Path
@@ -46,6 +47,12 @@ def run(
             help="Override a parameter, start, setting or axis: c=0.2, duration=1e4, a.num=64. May be repeated.",
         ),
     ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Estimate time, memory and disk from a sample, and write nothing.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Compute on the Dask cluster that has this scheduler.")
+    ] = None,
 ) -> None:
     """Run a scan file, or resume it.
 
@@ -53,19 +60,74 @@ def run(
     """
     began = time.perf_counter()
     try:
-        from jaxscan.cli import describe, scanfile
-        from jaxscan.sweep import summary
+        from jaxscan.cli import describe, estimate, scanfile
+        from jaxscan.sweep import cluster, summary
         from jaxscan.sweep.scan import scan
 
         arguments = scanfile.load(file, overrides or ())
         store = arguments["store"] = out or arguments.get("store") or Path(f"{file.stem}.zarr")
-        with contextlib.ExitStack():
-            result = scan(**arguments)
+        if dry_run:
+            say(*estimate.dry_run(arguments))
+            return
+        with contextlib.nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
+            result = scan(**arguments, client=client)
     except KeyboardInterrupt:
-        say("", "Interrupted. Finished tiles are kept, and the same command resumes.", file=sys.stderr)
+        if not dry_run:
+            say("", "Interrupted. Finished tiles are kept, and the same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
     rows = [describe.engine(result.attrs), ("time", console.duration(time.perf_counter() - began)), ("store", store)]
     say(*summary.shares(result), "", *console.table(rows))
+
+
+@app.command()
+def plot(
+    store: Store,
+    out: Annotated[
+        Path | None, typer.Option(help="The picture: .png, .pdf, .svg, ... Default: STORE.png in the current folder.")
+    ] = None,
+    kind: Annotated[
+        str,
+        typer.Option(
+            help="overview, regimes, lyapunov, periods, extinction, attractors, or a variable such as kaplan_yorke."
+        ),
+    ] = "overview",
+    select: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="Take one value along a dimension: c=0.2, start=1, component=z. May be repeated."
+        ),
+    ] = None,
+) -> None:
+    """Draw a store, finished or not."""
+    from jaxscan.cli import output, picture
+    from jaxscan.store import reader
+
+    result = picture.select(reader.open_result(store), select or ())
+    out = output.destination(out, store, picture.SUFFIXES)
+    with output.atomically(out) as draft:
+        picture.save(result, kind, draft)
+    say(f"Wrote {out}")
+
+
+@app.command()
+def export(
+    store: Store,
+    out: Annotated[
+        Path | None, typer.Option(help="The file: .csv, or .nc for NetCDF. Default: STORE.csv in the current folder.")
+    ] = None,
+) -> None:
+    """Copy a store to CSV or NetCDF."""
+    from jaxscan.cli import output
+    from jaxscan.cli.export import WRITERS
+    from jaxscan.regime import Regime
+    from jaxscan.store import reader
+
+    result, out = reader.open_result(store), output.destination(out, store, WRITERS)
+    if pending := reader.regime_counts(result)[Regime.PENDING]:
+        console.complain("Warning", f"{pending:,} point(s) are pending. Run the same scan again to finish it.")
+    with output.atomically(out) as draft:
+        WRITERS[out.suffix.lower()](result, draft)
+    say(f"Wrote {out}")
 
 
 @app.command()
@@ -78,6 +140,35 @@ def info(store: Store) -> None:
 
 
 @app.command()
+def verify(
+    store: Store,
+    model: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="The model that was scanned, unless it is built in.")
+    ] = None,
+    points: Annotated[int, typer.Option(help="How many points to compute again.")] = 200,
+) -> None:
+    """Recompute a sample more carefully, and say which labels hold."""
+    from jaxscan.cli.usercode import Loader
+    from jaxscan.store import reader
+    from jaxscan.sweep.verify import describe, verify
+
+    result = reader.open_result(store)
+    say(*describe(verify(result, model=None if model is None else Loader(Path()).model(model), points=points)))
+
+
+@app.command()
+def new(
+    name: Annotated[Path, typer.Argument(help="Gives NAME.toml and NAME_model.py.", metavar="NAME")] = Path("my_scan"),
+) -> None:
+    """Write a commented scan file and a model to start from."""
+    from jaxscan.cli import starter
+
+    scan, model = starter.write(name)
+    say(f"Wrote {scan} and {model}. Next:", f"  jaxscan run {shlex.quote(str(scan))}")
+    say(f"  jaxscan plot {shlex.quote(f'{scan.stem}.zarr')}")
+
+
+@app.command()
 def models() -> None:
     """List the built-in models."""
     from jaxscan import models
@@ -85,3 +176,14 @@ def models() -> None:
 
     for name in models.__all__:
         say(*describe.model(getattr(models, name)))
+
+
+@app.command()
+def bench(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write bench.json and bench.png.")] = Path(),
+    quick: Annotated[bool, typer.Option("--quick", help="Use small workloads, for a rough figure.")] = False,
+) -> None:
+    """Measure the speed of this machine's CPU and of any GPU."""
+    from jaxscan.bench import devices
+
+    devices.run(out, quick, lambda text: say(*text.split("\n")))

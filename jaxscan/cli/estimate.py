@@ -1,0 +1,105 @@
+"""What a scan would cost, from a random sample of its points."""
+
+import contextlib
+import math
+import shutil
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numcodecs
+import numpy as np
+import psutil
+
+from jaxscan import engines
+from jaxscan.cli import console, describe
+from jaxscan.engines import Engine
+from jaxscan.engines.pool import cores
+from jaxscan.errors import JaxscanWarning
+from jaxscan.store import writer
+from jaxscan.store.layout import Layout
+from jaxscan.sweep import settings
+from jaxscan.sweep.job import Job, prepare
+
+_ENOUGH, _LONGEST = 2.0, 20.0  # seconds of sampling
+_OVERHEAD = 2 * 4096  # bytes for a chunk: a file system rounds its file, and its folder, up to whole blocks
+
+
+class Sample(NamedTuple):
+    points: int
+    seconds: float
+    outputs: np.ndarray | None  # of one batch, if any was finished
+
+
+class _EnoughError(Exception):
+    pass
+
+
+def _batches(job: Job, size: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Distinct points in random order: all of them if the grid is small."""
+    grid = job.grid
+    chosen = np.random.default_rng(0).choice(grid.size, min(grid.size, 2**18), replace=False)
+    for first in range(0, len(chosen), size):
+        yield first, job.inputs(np.unravel_index(chosen[first : first + size], grid.shape) if grid.shape else ())
+
+
+def sample(job: Job, engine: Engine, batch: int) -> Sample:
+    """Lanes are kept full until the clock stops, as in a scan, so that a slow last point doesn't skew the rate."""
+    began, taken, outputs = time.perf_counter(), Sample(0, 0.0, None), None
+
+    def progress(done: int) -> None:
+        nonlocal taken
+        taken = Sample(done, time.perf_counter() - began, None)
+        typical = outputs is not None and done >= 8 * engine.width * cores()
+        if taken.seconds > (_ENOUGH if typical else _LONGEST):
+            raise _EnoughError
+
+    with contextlib.suppress(_EnoughError):
+        for _, rows in engines.run(engine, _batches(job, batch), progress):
+            outputs = rows if outputs is None else outputs
+    return taken._replace(outputs=outputs)
+
+
+def disk(layout: Layout, outputs: np.ndarray | None) -> float:
+    """Bytes. Neighbours compress better than random points do, so this errs on the high side."""
+    ratio = 1.0
+    if outputs is not None:
+        packed = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE).encode(np.ascontiguousarray(outputs.T))
+        ratio = min(len(packed) / outputs.nbytes, 1)
+    tiles = math.prod(math.ceil(n / step) for n, step in zip(layout.shape, layout.tile, strict=True))
+    return ratio * layout.nbytes + _OVERHEAD * len(layout.arrays()) * (tiles + 4)
+
+
+def dry_run(arguments: Mapping[str, Any]) -> list[str]:
+    """Make the checks that `scan(**arguments)` would make, and estimate its cost. Nothing is written."""
+    began, store = time.perf_counter(), Path(arguments["store"]).expanduser().resolve()
+    given = {name: arguments.get(name) for name in (*settings.NAMES, "averages")}
+    job = prepare(arguments["model"], arguments["axes"], arguments["params"], arguments["initial"], given)
+    layout = job.layout()
+    begun = writer.existing(store, layout, job.attrs()) is not None
+    engine = job.engine()
+    compiling, tile = time.perf_counter() - began, math.prod(layout.tile)
+
+    taken = sample(job, engine, tile)
+    seconds = taken.seconds * job.grid.size / (taken.points or min(engine.width * cores(), job.grid.size))
+    # The sample had as many tiles in flight as a scan has. Writing one takes a few copies of it more.
+    memory = psutil.Process().memory_info().rss + 10 * tile * layout.nbytes / job.grid.size
+    needed = disk(layout, taken.outputs)
+    free = shutil.disk_usage(next(folder for folder in store.parents if folder.exists())).free
+    if needed > free and not begun:
+        warnings.warn(f"The store may not fit: its disk has {console.size(free)} free.", JaxscanWarning, 2)
+    rough = "about" if taken.points else "more than"
+    rows = [
+        ("model", job.grid.model.name),
+        *describe.grid(layout.grid),
+        describe.engine({"engine": engine.name, "device": engine.device}),
+        ("sample", f"{taken.points:,} points in {console.duration(taken.seconds)}"),
+        ("compiling", console.duration(compiling)),
+        ("computing", f"{rough} {console.duration(seconds)} on this machine"),
+        ("memory", f"about {console.size(memory)}"),
+        ("disk", f"up to about {console.size(needed)}"),
+        ("store", f"{arguments['store']}" + (" (begun already; the figures are for the whole scan)" if begun else "")),
+    ]
+    return [*console.table(rows), "", "Nothing was written."]

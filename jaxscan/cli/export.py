@@ -1,0 +1,118 @@
+"""Copy a result to CSV or NetCDF, a piece at a time."""
+
+import csv
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from jaxscan.regime import Regime
+from jaxscan.store import layout, reader
+from jaxscan.store.layout import VARIABLES, Tile
+
+_VALUES = 2**22  # read from the store at a time
+_CELLS = 2**17  # turned into Python objects at a time
+_LABELS = np.array([regime.label for regime in Regime], object)
+
+
+def _names(result: xr.Dataset) -> list[str]:
+    """The regime, then the other standard variables, then the user's averages."""
+    standard = [name for name in dict.fromkeys(["regime", *VARIABLES]) if name in result.data_vars]
+    return standard + sorted(str(name) for name in result.data_vars if name not in standard)
+
+
+def _points_per_piece(result: xr.Dataset) -> int:
+    return max(_VALUES * result["regime"].size // sum(array.size for array in result.data_vars.values()), 1)
+
+
+def _walk(result: xr.Dataset, tiles: Iterator[Tile]) -> Iterator[dict[Any, slice]]:
+    regime = result["regime"]
+    with tqdm(total=regime.size, unit=" points", unit_scale=True, disable=None, delay=1) as bar:
+        for tile in tiles:
+            yield dict(zip(regime.dims, tile, strict=True))
+            bar.update(math.prod(layout.extent(tile)))
+
+
+def _in_order(shape: tuple[int, ...], points: int) -> Iterator[Tile]:
+    """Blocks whose points follow one another with the last dimension changing fastest, whatever the chunks are."""
+    block = [min(max(points // math.prod(shape[i + 1 :]), 1), size) for i, size in enumerate(shape)]
+    return layout.tiles(shape, block)
+
+
+def _inert(text: object) -> str:
+    """Spreadsheets run a cell that starts like a formula, unless an apostrophe marks it as text."""
+    return f"'{text}" if str(text).lstrip().startswith(("=", "+", "-", "@")) else str(text)
+
+
+def _header(result: xr.Dataset, names: list[Any]) -> list[str]:
+    header: dict[str, None] = {}
+    for name in names:
+        labels = [result[dim].values for dim in result[name].dims if dim not in result["regime"].dims]
+        for label in itertools.product(*labels):
+            column = _inert("_".join(map(str, (name, *label))))
+            while column in header:  # an axis may be called minimum_x
+                column += "_"
+            header[column] = None
+    return list(header)
+
+
+def _columns(piece: xr.Dataset, name: Any) -> np.ndarray:
+    array, grid = piece[name], dict(piece["regime"].sizes)
+    values = xr.Variable(array.dims, reader.read(array)).set_dims(grid | dict(array.sizes)).values
+    values = values.reshape(piece["regime"].size, -1).T
+    if values.dtype.kind not in "biuf":
+        return np.vectorize(_inert, otypes=[object])(values)
+    return _LABELS[values] if name == "regime" else values
+
+
+def to_csv(result: xr.Dataset, path: Path) -> None:
+    """A row for each point. Python writes a float with just the digits that give the same float back."""
+    names = [*result["regime"].dims, *_names(result)]
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(_header(result, names))
+        for where in _walk(result, _in_order(result["regime"].shape, _points_per_piece(result))):
+            piece = result.isel(where)
+            columns = [column for name in names for column in _columns(piece, name)]
+            step = max(_CELLS // len(columns), 1)
+            for first in range(0, len(columns[0]), step):
+                writer.writerows(zip(*(column[first : first + step].tolist() for column in columns), strict=True))
+
+
+def _declare(file: h5netcdf.File, array: xr.DataArray) -> h5netcdf.Variable:
+    dtype, attrs, storage = array.dtype, dict(array.attrs), {}
+    if dtype.kind == "b":  # NetCDF has no booleans. This is how xarray marks them.
+        dtype, attrs["dtype"] = np.dtype(np.int8), "bool"
+    if "flag_values" in attrs:
+        attrs["flag_values"] = np.array(attrs["flag_values"], dtype)
+    if dtype.kind not in "iuf":
+        dtype = h5py.string_dtype()
+    elif array.ndim:
+        storage = {"chunks": array.encoding.get("chunks"), "compression": "gzip", "compression_opts": 1}
+    variable = file.create_variable(array.name, array.dims, dtype, shuffle=bool(storage), **storage)
+    variable.attrs.update(attrs)
+    return variable
+
+
+def to_netcdf(result: xr.Dataset, path: Path) -> None:
+    # Through a Python file, a full disk is an OSError like any other.
+    with path.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+        file.attrs.update(result.attrs)
+        file.dimensions = dict(result.sizes)
+        for coord in result.coords.values():
+            _declare(file, coord)[...] = coord.values if coord.dtype.kind in "iuf" else coord.values.astype(object)
+        variables = {name: _declare(file, result[name]) for name in _names(result)}
+        for where in _walk(result, reader.pieces(result, _points_per_piece(result))):
+            for name, variable in variables.items():
+                index = tuple(where.get(dim, slice(None)) for dim in result[name].dims)
+                variable[index] = reader.read(result[name][index]).astype(variable.dtype, copy=False)
+
+
+WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {".csv": to_csv, ".nc": to_netcdf}

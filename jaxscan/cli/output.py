@@ -1,0 +1,36 @@
+"""Write a file whole or not at all."""
+
+import contextlib
+import uuid
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from jaxscan.errors import JaxscanError
+
+
+def destination(out: Path | None, store: Path, suffixes: Collection[str]) -> Path:
+    """Check where something made from `store` is to go. By default: the current folder, with the first suffix."""
+    out = out or Path(store.resolve().stem + next(iter(suffixes)))
+    if out.suffix.lower() not in suffixes:
+        raise JaxscanError(f"The format of {out} can't be told from its name. End it in one of {', '.join(suffixes)}.")
+    if out.is_dir():
+        raise JaxscanError(f"{out} is a folder. Give --out the name of a file.")
+    if out.resolve().is_relative_to(store.resolve()):
+        raise JaxscanError(f"{out} lies inside the store. Choose a place outside it with --out.")
+    return out
+
+
+@contextlib.contextmanager
+def atomically(out: Path) -> Iterator[Path]:
+    """A draft beside `out`, which replaces it on success."""
+    place = out.resolve()
+    draft = place.with_name(f".{uuid.uuid4().hex[:12]}.partial{out.suffix}")
+    try:
+        place.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            draft.replace(place)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(error.errno, f"Can't write {out}: {error.strerror or error}.") from error
