@@ -41,6 +41,8 @@ class Canvas:
         self.axes = self._new_axes() if ax is None else self._given_axes(ax)
         for panel, title in zip(self.axes, view.titles(), strict=True):
             self._frame(panel, title)
+            if ax is None and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+                panel.set_ylabel("")
 
     def _given_axes(self, ax: Any) -> list["Axes"]:
         from matplotlib.axes import Axes

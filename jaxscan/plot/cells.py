@@ -50,12 +50,13 @@ def band(ax: "Axes", x: np.ndarray, mask: np.ndarray, **style: Any) -> None:
     cover(ax, x, np.array([0, 1]), mask[None], transform=ax.get_xaxis_transform(), **style)
 
 
-def border(ax: "Axes", x: np.ndarray, y: np.ndarray, mask: np.ndarray, colour: np.ndarray, **style: Any) -> None:
-    """Outline the marked cells where no change of `colour` does so already. Dust gets no outline."""
-    upright, level = (np.diff(mask, axis=k) & (np.diff(colour, axis=k) == 0) for k in (1, 0))
+def border(ax: "Axes", x: np.ndarray, y: np.ndarray, mask: np.ndarray, within: np.ndarray, **style: Any) -> None:
+    """Outline the marked cells where the line runs `within` one non-zero code. Dust gets no outline."""
+    upright, level = (np.diff(mask, axis=k) & (np.diff(within, axis=k) == 0) for k in (1, 0))
+    upright, level = upright & (within[:, 1:] != 0), level & (within[1:] != 0)
     if 0 < np.count_nonzero(upright) + np.count_nonzero(level) <= 6 * sum(mask.shape):
         (i, j), (m, n) = np.nonzero(upright), np.nonzero(level)
         ends = [[[x[j + 1], y[i]], [x[j + 1], y[i + 1]]], [[x[n], y[m + 1]], [x[n + 1], y[m + 1]]]]
-        segments = np.concatenate(ends, axis=-1).transpose(2, 0, 1)  # type: ignore[arg-type]
+        segments = np.concatenate(ends, axis=-1).transpose(2, 0, 1)
         path = Path(segments.reshape(-1, 2), [Path.MOVETO, Path.LINETO] * len(segments))
         ax.add_artist(PathPatch(path, fill=False, capstyle="round", snap=False, **style)).set_in_layout(False)

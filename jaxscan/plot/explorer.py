@@ -28,7 +28,7 @@ from jaxscan.sweep.scan import scan
 
 _KINDS: dict[str, Any] = {"regimes": regimes, "lyapunov": lyapunov, "periods": periods}
 _HINT = "Click a point to see its orbit. Zoom or pan with the toolbar to scan the new view."
-_SIZE = {"figsize": (10, 5.6), "dpi": 90, "layout": "constrained"}
+_SIZE: dict[str, Any] = {"figsize": (10.4, 5.6), "dpi": 90, "layout": "constrained"}
 _CLICK = 4  # pixels that the mouse may slip. The toolbar takes five or more for a zoom.
 
 
@@ -62,7 +62,7 @@ def explore(
     if not hasattr(shell, "kernel"):
         import matplotlib.pyplot as plt
 
-        return Explorer(plt.figure(**_SIZE), result, arguments, draw)  # type: ignore[arg-type]
+        return Explorer(plt.figure(**_SIZE), result, arguments, draw)
     explorer = Explorer(_widget_figure(), result, arguments, draw)
     sys.modules["IPython"].display.display(explorer.figure.canvas)
     return explorer
@@ -76,7 +76,7 @@ def _widget_figure() -> Figure:
         raise JaxscanError(
             "The explorer needs ipympl. Install jaxscan's extra `notebook`, or ipympl itself, and restart Jupyter."
         ) from None
-    canvas = Canvas(Figure(**_SIZE))  # type: ignore[arg-type]
+    canvas = Canvas(Figure(**_SIZE))
     FigureManager(canvas, 0)
     canvas.header_visible, canvas.toolbar_visible = False, True
     return canvas.figure
@@ -92,13 +92,16 @@ class Explorer:
         self._clicked: list[float] = []
         self._busy, self._bar = False, None
 
-        left, right = figure.subfigures(1, 2, width_ratios=[1, 1.1])
+        # The notebook's toolbar floats over the left margin.
+        _, left, right = np.ravel(figure.subfigures(1, 3, width_ratios=[0.09, 1, 1.1]))  # type: ignore[arg-type]
         self._map = left.add_subplot(label="map")
-        grid = right.add_gridspec(2, 2, width_ratios=[2.6, 1], height_ratios=[1.9, 1])
-        solid = len(arguments["model"].state) > 2
-        self._attractor = right.add_subplot(grid[0, 0], label="attractor", projection="3d" if solid else None)
-        self._spectrum = right.add_subplot(grid[0, 1], label="spectrum")
-        self._series = right.add_subplot(grid[1, :], label="series")
+        # These have fixed places: a layout engine can't measure a 3D Axes, and would move the map at every click.
+        if len(arguments["model"].state) > 2:
+            self._attractor = right.add_axes((0, 0.385, 0.6, 0.56), label="attractor", projection="3d")
+        else:
+            self._attractor = right.add_axes((0.14, 0.45, 0.49, 0.45), label="attractor")
+        self._spectrum = right.add_axes((0.72, 0.45, 0.14, 0.45), label="spectrum")
+        self._series = right.add_axes((0.14, 0.14, 0.83, 0.175), label="series")
         self._heading = right.suptitle(" \n ", fontsize="medium")
         self._status = figure.supxlabel(_HINT, fontsize="small", color="0.3")
         for ax in (self._attractor, self._spectrum, self._series):
@@ -119,7 +122,12 @@ class Explorer:
         if self._bar:
             self._bar.remove()
         self._map.clear()
-        self.result, self._bar = result, self._draw(result, ax=self._map).colorbar
+        image = self._draw(result, ax=self._map)
+        self.result, self._bar = result, image.colorbar
+        across, up = result["regime"].dims
+        self._map.format_coord = lambda x, y: f"{across} = {x:.7g}, {up} = {y:.7g}"
+        for layer in self._map.get_children():
+            layer.set_mouseover(False)  # or the pointer's readout would show colour codes
         ring = {"markersize": 9, "markerfacecolor": "none", "scalex": False, "scaley": False}
         self._rings = [
             self._map.plot(self._clicked[:1], self._clicked[1:], "o", color=colour, mew=width, **ring)[0]
@@ -182,7 +190,9 @@ class Explorer:
         shape = [
             min(size, max(int(pixels), 2)) for size, pixels in zip(sizes.values(), self._map.bbox.size, strict=True)
         ]
-        spacings = [np.geomspace if a.get_scale() == "log" else np.linspace for a in (self._map.xaxis, self._map.yaxis)]
+        spacings: list[Any] = [
+            np.geomspace if a.get_scale() == "log" else np.linspace for a in (self._map.xaxis, self._map.yaxis)
+        ]
 
         def at(counts: list[int]) -> xr.Dataset:
             self._announce(f"Scanning {shape[0]} × {shape[1]} points…")
@@ -192,7 +202,8 @@ class Explorer:
             }
             if any(len(np.unique(values)) < len(values) for values in axes.values()):
                 raise JaxscanError("This view is narrower than floating-point numbers can resolve. Zoom out.")
-            return scan(**self._arguments | {"axes": axes}, progress=False)
+            arguments: dict[str, Any] = self._arguments | {"axes": axes}
+            return scan(**arguments, progress=False)
 
         if min(shape) >= 64:
             self._show(at([n // 4 for n in shape]), limits)

@@ -15,6 +15,7 @@ from jaxscan.errors import JaxscanError, choose
 from jaxscan.plot import cells, labels
 from jaxscan.plot.palette import INK
 from jaxscan.plot.view import View
+from jaxscan.regime import Regime
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,9 +24,10 @@ Curve = xr.Dataset | Mapping[str, Any] | Callable[[np.ndarray], Any]
 Curves = Curve | Sequence[Curve] | Mapping[str, Curve] | None
 Overlay = str | Sequence[str] | None
 Region = tuple[str, str, np.ndarray]  # its label, its hatching and its cells
-Trace = tuple[str | None, np.ndarray, np.ndarray]  # a curve's label and coordinates
+Trace = tuple[str, np.ndarray, np.ndarray]  # a curve's label and coordinates
 
 _HATCHES = ("////", "\\\\\\\\", "||||", "----")
+_KINDS = {"hopf": "Hopf", "neimark_sacker": "Neimark–Sacker"}
 _DASHES = ("-", (0, (4, 2)), (0, (1, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (9, 3)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
 
 
@@ -41,7 +43,7 @@ def _extinction(view: View) -> list[Region]:
         if mask.any():
             groups.setdefault(np.packbits(mask).tobytes(), []).insert(0, i)
     if len(groups) > len(_HATCHES):
-        return [("some variable extinct", _HATCHES[0], masks.any(axis=0))]
+        return [("some variable extinct", _HATCHES[0], np.asarray(masks.any(axis=0)))]
     return [
         (f"{labels.symbols(view.components[i] for i in group)} extinct", hatch, masks[group[0]])
         for group, hatch in zip(groups.values(), _HATCHES, strict=False)
@@ -73,7 +75,9 @@ def hatch(view: View, axes: Sequence["Axes"], marked: Sequence[Region], *, rows:
             for ax, mask, regime in zip(axes, masks, view.regime, strict=True):
                 if rows:
                     cells.cover(ax, x, y, mask, linewidth=0, **style)
-                    cells.border(ax, x, y, mask, regime, edgecolor=INK, linewidth=0.5, zorder=1.5)
+                    # Between regimes the colour draws the border, and within chaos it is ragged.
+                    regular = np.where(regime <= Regime.PERIODIC, regime, 0)
+                    cells.border(ax, x, y, mask, regular, edgecolor=INK, linewidth=0.5, zorder=1.5)
                 else:
                     cells.band(ax, x, mask.any(axis=0), linewidth=0, **style)
             entries.append(Patch(linewidth=0.4, label=label, **style))
@@ -89,7 +93,7 @@ def trace(view: View, curves: Curves) -> list[Trace]:
     if isinstance(curves, Mapping) and not isinstance(curves, xr.Dataset) and not set(names) <= set(curves):
         named: list[tuple[Any, Any]] = list(curves.items())
     else:
-        named = [(None, curve) for curve in (curves if isinstance(curves, list | tuple) else [curves])]
+        named = [("", curve) for curve in (curves if isinstance(curves, list | tuple) else [curves])]
     traced = []
     for label, curve in named:
         if callable(curve):
@@ -104,21 +108,23 @@ def trace(view: View, curves: Curves) -> list[Trace]:
             if x.ndim and y.ndim and x.shape != y.shape:
                 raise JaxscanError(f"A curve has {x.size} values of {names[0]} and {y.size} of {names[1]}. Match them.")
             x, y = np.broadcast_arrays(x, y)
-            label = label or getattr(curve, "attrs", {}).get("kind")
+            label = str(label) or _KINDS.get(
+                kind := getattr(curve, "attrs", {}).get("kind", ""), kind.replace("_", " ")
+            )
         else:
             raise JaxscanError(
                 f"A curve must be a function of {names[0]}, or a Dataset or dict that has {names[0]} and {names[1]}."
             )
-        traced.append((label and labels.plain(label), x, y))
+        traced.append((labels.plain(label), x, y))
     return traced
 
 
 def draw(axes: Sequence["Axes"], traced: list[Trace]) -> list[Artist]:
     """Curves that share a label share a style. A white rim keeps them visible on any colour."""
     dashes = dict(zip(dict.fromkeys(label for label, _, _ in traced), itertools.cycle(_DASHES), strict=False))
-    entries: dict[str | None, Artist] = {}
+    entries: dict[str, Artist] = {}
     rim = [withStroke(linewidth=2.4, foreground="white", alpha=0.8)]
     for (label, x, y), ax in itertools.product(traced, axes):
-        style = {"linestyle": dashes[label], "marker": "o" if x.size == 1 else "", "markersize": 4}
+        style: dict[str, Any] = {"linestyle": dashes[label]} if x.size > 1 else {"ls": "", "marker": "o", "ms": 4}
         (entries[label],) = ax.plot(x, y, color=INK, linewidth=1.2, label=label, path_effects=rim, **style)
     return [line for label, line in entries.items() if label]

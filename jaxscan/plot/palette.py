@@ -46,7 +46,7 @@ SERIES = ("#332288", "#DDCC77", "#44AA99", "#CC6677", "#88CCEE", "#882255", "#11
 LOSSES = ("#DDCC77", "#CC6677", "#332288", "#44AA99", "#882255", "#117733", "#AA4499", "#999933")
 REST = "#4D3B2A"
 LINES = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
-COUNTS = ("#C9E3F2", "#F2B134", "#D1382F", "#7B2F8F", "#23204F")
+COUNTS = ("#9CCFEC", "#F2B134", "#D1382F", "#7B2F8F", "#23204F")
 
 # Both halves leave white quickly, since most of the structure lies near zero.
 EXPONENTS = LinearSegmentedColormap.from_list(

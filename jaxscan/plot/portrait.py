@@ -1,6 +1,7 @@
 """Pictures of one point of a scan: its attractor, its time series and its Lyapunov spectrum."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ def attractor(ax: Any, point: xr.Dataset, orbit: xr.Dataset) -> None:
         state, names = np.hstack([state[:-1], state[1:]]), [names[0], f"next {names[0]}"]
     if point["regime"] == Regime.FIXED_POINT:
         state = state[-1:]  # or the axes would magnify its rounding errors
+    state = np.where(np.resize(point["extinct"].values, state.shape[1]), 0, state)  # the limit, not the way to it
+    style: dict[str, Any]
     few = point["regime"] == Regime.FIXED_POINT or (traits["kind"] == "map" and point["regime"] == Regime.PERIODIC)
     if few or traits["kind"] == "map" or traits["angles"]:  # a line would cross the picture where an angle wraps
         style = {"linestyle": "", "marker": "o", "markersize": 5 if few or len(state) < 200 else 1, "mew": 0}
@@ -40,6 +43,7 @@ def attractor(ax: Any, point: xr.Dataset, orbit: xr.Dataset) -> None:
     ax.plot(*state.T, color=palette.LINES[1], **style)
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     ax.locator_params(nbins=4)
+    ax.tick_params(labelsize="small")
 
 
 def series(ax: Any, point: xr.Dataset, orbit: xr.Dataset) -> None:
@@ -58,6 +62,7 @@ def series(ax: Any, point: xr.Dataset, orbit: xr.Dataset) -> None:
         ax.plot(time[first:], values[first:], label=labels.symbol(name), **style)
     if point["regime"] == Regime.FIXED_POINT:
         ax.axhline(0, linewidth=0)  # gives the axis a scale other than that of the rounding errors
+    ax.tick_params(labelsize="small")
     ax.set_xlabel("iterate" if is_map else "time")
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
     ax.legend(handles=ax.lines[: state.shape[1]], ncols=4, frameon=False, fontsize="small", **place)
@@ -71,9 +76,8 @@ def spectrum(ax: Any, point: xr.Dataset) -> None:
     ax.barh(rows[finite], values[finite], height=0.6, color=colours)
     ax.axvline(0, color=palette.INK, linewidth=0.6)
     ax.set_yticks(rows, [labels.symbol(f"lambda{row + 1}") for row in rows])
-    ax.set(ylim=(len(values) - 0.4, -0.6), xlabel="Lyapunov exponent")
-    ax.locator_params("x", nbins=3)
+    ax.set(ylim=(len(values) - 0.4, -0.6), xticks=[0], xlabel="Lyapunov spectrum")
     for row, value, error in zip(rows, values, errors, strict=True):
         text = "none" if np.isnan(value) else f"{value:.3g}" + (f"\n± {error:.1g}" if error > 0 else "")
         where = {"transform": ax.get_yaxis_transform(), "va": "center"}
-        ax.text(1.04, row, text.replace("-inf", "−∞"), fontsize="small", **where)
+        ax.text(1.04, row, re.sub("^-", "−", text.replace("inf", "∞")), fontsize="small", **where)

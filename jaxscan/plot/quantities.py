@@ -48,6 +48,7 @@ def lyapunov(
             spectrum = [view.sample("lyapunov", exponent=i)[0, 0] for i in range(min(len(known), 4))]
             styles = [{"color": c, "label": _lambda(k)} for k, c in zip(known, palette.LINES, strict=False)]
             series, label = list(zip(spectrum, styles, strict=False)), ""
+        limits = limits or _span(np.array([line for line, _ in series]))
         canvas.axes[0].axhline(0, color=palette.INK, linewidth=0.5)
         return canvas.finish(_lines(canvas, series, np.isnan(values), f"Lyapunov exponent {label}".strip(), limits))
 
@@ -68,6 +69,15 @@ def lyapunov(
 
 def _lambda(exponent: int) -> str:
     return labels.symbol(f"lambda{exponent + 1}")
+
+
+def _span(lines: np.ndarray) -> Limits:
+    """Near a superstable orbit an exponent plunges without bound. Following it would flatten all the rest."""
+    finite = lines[np.isfinite(lines)]
+    if finite.size and finite.min() < (floor := 2 * np.quantile(finite, 0.05) - max(finite.max(), 0)) < 0:
+        top = max(finite.max(), 0)
+        return floor, top + 0.05 * (top - floor)
+    return None
 
 
 def _reach(values: np.ndarray, regime: np.ndarray, exponent: int) -> tuple[float, float]:
@@ -162,11 +172,15 @@ def _lines(
     for values, style in series:
         finite = np.pad(np.isfinite(values), 1)
         alone = finite[1:-1] & ~finite[:-2] & ~finite[2:]  # a line would not show it
-        marks = {"marker": ".", "markersize": 4, "markevery": None if len(x) <= 64 else alone.tolist()}
+        marks: dict[str, Any] = {"marker": ".", "markersize": 4, "markevery": None if len(x) <= 64 else alone.tolist()}
         lines += ax.plot(x, values, linewidth=1, **style, **(marks if len(x) <= 64 or alone.any() else {}))
         for end, height, marker in ((-np.inf, 0, "v"), (np.inf, 1, "^")):
             if (off := x[values == end]).size:
-                edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
+                edge: dict[str, Any] = {
+                    "transform": ax.get_xaxis_transform(),
+                    "clip_on": False,
+                    "color": style["color"],
+                }
                 ax.plot(off, np.full(off.size, height), marker, markersize=4, **edge)
     canvas.name(lines)
     canvas.shade(missing, palette.BLANKS)

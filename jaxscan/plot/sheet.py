@@ -34,6 +34,10 @@ def overview(result: Source, *, curves: Curves = None) -> "Figure":
         rows *= shown
     if len(spanning) == 2:
         figure = new_figure(14.5, 1.1 + (4.1 if rows == 1 else 3.6) * rows)
+        # A map is nearly four inches wide, and thin windows break up unless each point has a pixel.
+        figure.set_dpi(
+            np.clip(max(result.sizes[dim] for dim in spanning) // 3.6, figure.dpi, 300 if rows == 1 else 200)
+        )
         columns = figure.subplots(rows, 3, squeeze=False, gridspec_kw={"wspace": 0.05}).T
     else:
         figure = new_figure(7.5, 7.5)

@@ -131,7 +131,7 @@ class View:
         return ", ".join(
             f"start {value}" if name == "start" else f"{self.label(name)} = {float(value):.{digits}g}"
             for name, value in values.items()
-        )
+        ).replace("= -", "= −")
 
     def titles(self) -> list[str]:
         fixed = {

@@ -39,7 +39,7 @@ def note(event):
             "a": result["a"].values.tolist(),
             "d": result["d"].values.tolist(),
             "status": figure.get_supxlabel(),
-            "heading": figure.subfigs[1].get_suptitle(),
+            "heading": figure.subfigs[-1].get_suptitle(),
         }, file)
     os.replace("draft.json", "state.json")
 
@@ -97,9 +97,7 @@ def page():
 
 def test_a_click_and_a_zoom_change_the_picture(notebook_url, page, tmp_path):
     page.goto(notebook_url)
-    page.wait_for_function(
-        "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
-    )
+    page.wait_for_function("window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'")
     page.evaluate("void window.jupyterapp.commands.execute('notebook:run-all-cells')")
     canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").last
 
