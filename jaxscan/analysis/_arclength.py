@@ -46,13 +46,19 @@ def _jacobian(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.array([(problem.residual(x + step, x) - here) / h for step in h * np.eye(len(x))]).T
 
 
-def correct(problem: Problem, x: np.ndarray, normal: np.ndarray, near: Station | None = None) -> np.ndarray | None:
-    """The point of the curve on the plane through `x` with this normal, by Broyden's method, or None."""
+def correct(
+    problem: Problem, x: np.ndarray, normal: np.ndarray | None, near: Station | None = None
+) -> np.ndarray | None:
+    """The point of the curve on the plane through `x` with this normal, by Broyden's method, or None.
+
+    A problem with as many functions as unknowns needs no normal.
+    """
     anchor, jacobian = (x, _jacobian(problem, x)) if near is None else (near.x, near.jacobian)
     sizes = _row_sizes(jacobian)
-    matrix, step, last = np.vstack([jacobian / sizes[:, None], normal]), None, np.inf
+    planes = [] if normal is None else [normal]
+    matrix, step, last = np.vstack([jacobian / sizes[:, None], *planes]), None, np.inf
     for _ in range(16):
-        residual = np.append(problem.residual(x, anchor) / sizes, 0)
+        residual = np.append(problem.residual(x, anchor) / sizes, [0] * len(planes))
         if not np.isfinite(residual).all() or not np.isfinite(matrix).all():
             return None
         if step is not None:

@@ -74,7 +74,7 @@ def bifurcation_curve(
         _check_kind(kind, branch, what)
         critical = _Critical(branch, kind)
         first = _search(critical, what)
-        (before, head), (after, tail) = ([], _EDGE), ([], _EDGE)
+        before, after, head, tail = list[np.ndarray](), list[np.ndarray](), _EDGE, _EDGE
         if len(box) == 2:
             after, tail = _trace(critical, first, 1)
             before, head = ([], tail) if tail == _CLOSED else _trace(critical, first, -1)
@@ -160,7 +160,7 @@ def _inside(branch: Branch, x: np.ndarray) -> bool:
 
 def _search(critical: _Critical, what: str) -> np.ndarray:
     """The bifurcation that is nearest to the start along the first axis that has one."""
-    whole, reasons = critical.branch, []
+    whole, reasons = critical.branch, list[str]()
     for name in whole.box:
         line = _Critical(whole.along(name), critical.kind)
         axis = np.eye(len(line.branch.start))[-1]
@@ -185,9 +185,9 @@ def _walk(line: _Critical, start: Station, reasons: list[str]) -> Iterator[tuple
         # Where two branches cross, an eigenvalue passes as at a fold, but the parameter does not turn back.
         turns = line.kind != "fold" or a.tangent[-1] * last.tangent[-1] < 0
         if turns and (line.test(last.x) > 0) != (line.test(a.x) > 0):
-            x = arclength.locate(branch, a, last.x, line.test)
-            x = arclength.correct(_Pinned(line), np.append(x, 0), np.eye(len(x) + 1)[-1])
-            if x is not None and _inside(branch, x := x[:-1]) and line.genuine(x) and not branch.obstacle(x):
+            near = arclength.locate(branch, a, last.x, line.test)
+            x = arclength.correct(line, near, None)
+            if x is not None and _inside(branch, x) and line.genuine(x) and not branch.obstacle(x):
                 yield travelled + abs(x[-1] - a.x[-1]), x
         travelled += abs(last.x[-1] - a.x[-1])
         if reason := branch.obstacle(last.x) if _inside(branch, last.x) else _EDGE:
@@ -195,16 +195,6 @@ def _walk(line: _Critical, start: Station, reasons: list[str]) -> Iterator[tuple
         yield travelled, None
     ((name, (low, high)),) = branch.box.items()
     reasons.append(f"{name} = {np.clip(branch.parameters(last.x)[name], low, high):g} ({reason or _STUCK})")
-
-
-class _Pinned:
-    """A square system with one idle unknown, so that the corrector of a curve can solve it."""
-
-    def __init__(self, critical: _Critical) -> None:
-        self.critical, self.noise = critical, critical.noise
-
-    def residual(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
-        return self.critical.residual(x[:-1], near[:-1])
 
 
 def _trace(critical: _Critical, first: np.ndarray, sign: int) -> tuple[list[np.ndarray], str]:
