@@ -168,7 +168,8 @@ class Follower:
     def silence(self, walk: np.void) -> str:
         """Why a walk that ran its course met no event, in words."""
         what = {"crossings": "never crosses the section", "maxima": f"has no maximum of {self.observe}"}
-        ranges = zip(list(self.model.state)[:8], walk["least"], walk["most"], strict=False)
+        least, most = (np.where(walk["depth"] > 0, 0, walk[end]) for end in ("least", "most"))
+        ranges = zip(list(self.model.state)[:8], least, most, strict=False)
         where = ", ".join(f"{name} in [{low:.6g}, {high:.6g}]" for name, low, high in ranges)
         return (
             f"After its transient, the orbit of {self.model.name} {what.get(self.kind, 'ends within a forcing period')}"
