@@ -160,7 +160,7 @@ def _fit(stretch: np.ndarray, interval: float) -> _Estimate:
     by_orbit = np.array([logsumexp(total[lag : lag + starts] - base, axis=0) for lag in lags])
     growth = logsumexp(by_orbit, axis=1, b=1 / stretch.shape[1])
     shares = np.exp(by_orbit - growth[:, None]) / np.sqrt(stretch.shape[1])  # their spread is the growth's error
-    sampled = np.flatnonzero(shares.std(axis=1) <= _SAMPLING_ERROR)[-1]
+    sampled = np.flatnonzero(shares.std(axis=1) <= _SAMPLING_ERROR).max(initial=0)
     last = max(sampled, 8)
 
     def slope(values: np.ndarray, first: int, last: int) -> np.ndarray:
