@@ -60,12 +60,12 @@ def run(
     """
     began = time.perf_counter()
     try:
-        from jaxscan.cli import describe, estimate, scanfile
+        from jaxscan.cli import describe, estimate, output, scanfile
         from jaxscan.sweep import cluster, summary
         from jaxscan.sweep.scan import scan
 
         arguments = scanfile.load(file, overrides or ())
-        store = arguments["store"] = out or arguments.get("store") or Path(f"{file.stem}.zarr")
+        store = arguments["store"] = output.local(out) if out else arguments.get("store", Path(f"{file.stem}.zarr"))
         if dry_run:
             say(*estimate.dry_run(arguments))
             return

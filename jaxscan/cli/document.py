@@ -29,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # round an example that was copied from Markdown
 _TOKEN = re.compile(
     r"""(?P<blank>[^\S\n]++|\#[^\n]*+)
       | (?P<long>\"\"\"[^"\n]*+\"\"\"|'''[^'\n]*+''')
@@ -91,7 +92,7 @@ def _decode(data: bytes, name: str) -> str:
 
 def parse(text: str, name: str) -> Document:
     text = re.sub("\r+\n?", "\n", _INVISIBLE.sub("", text)).rstrip("\x1a")
-    quoter = _Quoter(text)
+    quoter = _Quoter(_FENCE.sub("", text))
     try:
         return Document(name, tomllib.loads(quoter.run()), quoter.lines)
     except JaxscanError as error:
@@ -101,7 +102,9 @@ def parse(text: str, name: str) -> Document:
         line = int(found[0]) if (found := re.findall(r"\d+", place)) else text.rstrip().count("\n") + 1
         if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
             cause = "This is given twice"
-        cause = f"{cause:.100}: {text.split(chr(10))[line - 1].strip()!r:.80}"
+        written = text.split("\n")[line - 1].strip()
+        hint = " (a decimal comma must be a point)" if re.search(r"\d,\d", written) else ""
+        cause = f"{cause:.100}: {written!r:.80}{hint}"
     raise JaxscanError(f"{name}, line {line}: {cause}")
 
 

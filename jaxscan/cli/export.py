@@ -1,8 +1,11 @@
 """Copy a result to CSV or NetCDF, a piece at a time."""
 
+import contextlib
 import csv
+import io
 import itertools
 import math
+import signal
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -101,9 +104,45 @@ def _declare(file: h5netcdf.File, array: xr.DataArray) -> h5netcdf.Variable:
     return variable
 
 
+class _Shield(io.FileIO):
+    """HDF5 crashes the process if a write raises. So a full disk, or Ctrl-C, is noted here and raised by `check`."""
+
+    error: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = view = memoryview(data).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+
+@contextlib.contextmanager
+def _shielded(path: Path) -> Iterator[_Shield]:
+    with _Shield(path, "w+") as raw:
+        handler = signal.signal(signal.SIGINT, lambda *_: setattr(raw, "error", KeyboardInterrupt()))
+        try:
+            yield raw
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            raw.check()
+
+
 def to_netcdf(result: xr.Dataset, path: Path) -> None:
-    # Through a Python file, a full disk is an OSError like any other.
-    with path.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    with _shielded(path) as raw, h5netcdf.File(raw, "w") as file:
         file.attrs.update(result.attrs)
         file.dimensions = dict(result.sizes)
         for coord in result.coords.values():
@@ -111,6 +150,7 @@ def to_netcdf(result: xr.Dataset, path: Path) -> None:
         variables = {name: _declare(file, result[name]) for name in _names(result)}
         for where in _walk(result, reader.pieces(result, _points_per_piece(result))):
             for name, variable in variables.items():
+                raw.check()
                 index = tuple(where.get(dim, slice(None)) for dim in result[name].dims)
                 variable[index] = reader.read(result[name][index]).astype(variable.dtype, copy=False)
 

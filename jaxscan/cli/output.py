@@ -1,6 +1,8 @@
 """Write a file whole or not at all."""
 
 import contextlib
+import os
+import re
 import uuid
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -8,9 +10,16 @@ from pathlib import Path
 from jaxscan.errors import JaxscanError
 
 
+def local(out: Path) -> Path:
+    """As a Path, s3://bucket has lost a slash, and would become a folder called "s3:"."""
+    if re.match(r"\w\w+:/", out.as_posix()):
+        raise JaxscanError("--out must be a path on a local or mounted disk, not a URL.")
+    return Path(os.path.expanduser(out))
+
+
 def destination(out: Path | None, store: Path, suffixes: Collection[str]) -> Path:
     """Check where something made from `store` is to go. By default: the current folder, with the first suffix."""
-    out = out or Path(store.resolve().stem + next(iter(suffixes)))
+    out = local(out) if out else Path(store.resolve().stem + next(iter(suffixes)))
     if out.suffix.lower() not in suffixes:
         raise JaxscanError(f"The format of {out} can't be told from its name. End it in one of {', '.join(suffixes)}.")
     if out.is_dir():
