@@ -20,6 +20,9 @@ from jaxscan.sweep.cache import Cache
 from jaxscan.sweep.job import Job, prepare
 
 MAX_NUMBERS = 2 * 10**8  # in one result
+# Exact arithmetic can hold a map's orbit on a point that repels, as it does all of the tent map's. The tools that ask
+# about the attractor, not about one start, add this much rounding error.
+DITHER = 1e-15
 _compiled = Cache[Engine]()
 
 

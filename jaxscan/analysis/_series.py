@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxscan.analysis._follow import Follower, check, natural_kind
+from jaxscan.analysis._follow import DITHER, Follower, check, natural_kind
 from jaxscan.errors import JaxscanError, choose
 from jaxscan.model import Model
 
@@ -45,6 +45,7 @@ def _of_model(model: Model, observe: str | None, params: Any, initial: Any, **se
     job, observe = check(model, None, params, initial, observe, **settings)
     follower = Follower(job, natural_kind(job), observe)
     walks = follower.start()
+    walks["dither"] = DITHER
     follower.settle(walks)
     events = follower.measure(walks)
     if trouble := follower.trouble(walks[0]) or (not len(events.time) and follower.silence(walks[0])):

@@ -56,13 +56,14 @@ class Walk(NamedTuple):
     last_step: Array  # and the step
     wanted: Array  # events still to be noted; infinite for all. If it is zero from the outset, none are looked for.
     origin: Array  # the next sample is due at origin + index * spacing
-    index: Array
+    index: Array  # type: ignore[assignment]
     spacing: Array
     start_size: Array
     max_steps: Array
     rtol: Array
     atol: Array  # negative: follow the size of each variable
     observe: Array
+    dither: Array  # the most by which an iterate is shrunk, relatively
 
 
 class _State(NamedTuple):
@@ -145,7 +146,7 @@ class WalkProgram:
     def _moved(self, old: Walk, new: Walk, stuck: Array) -> Walk:
         """Keep the ranges and the status up to date. An orbit diverges if it is absurdly large, or soars and sticks."""
         top = jnp.max(jnp.abs(new.u))
-        escaped = top > (1e100 if self.system.model.positive else 1e30) * larger(old.start_size, 1)
+        escaped = top > (1e100 if self.system.model.positive else 1e30) * jnp.maximum(old.start_size, 1)
         soaring = (top > 100 * old.start_size) & (top >= jnp.max(larger(-old.least, old.most)))
         status = jnp.where(escaped | (stuck & soaring), Status.DIVERGED, jnp.where(stuck, Status.FAILED, old.status))
         return new._replace(
@@ -159,7 +160,8 @@ class WalkProgram:
 
     def _iterate(self, old: Walk) -> tuple[Walk, _Step]:
         system, t, vectors = self.system, old.t + 1, old.vectors
-        u = system.wrap(system.field(old.t, old.u, old.params))
+        phase = t * np.sqrt(2.5 + np.arange(system.size, dtype=self.dtype))
+        u = system.wrap(system.field(old.t, old.u, old.params) * (1 - old.dither * (phase - jnp.floor(phase))))
         if self.kind == "tangents":
             vectors = jax.vmap(jax.linearize(lambda u: system.field(old.t, u, old.params), old.u)[1])(vectors)
         change = self._observed(old, u - old.u)
@@ -171,7 +173,7 @@ class WalkProgram:
     def _tolerance(self, walk: Walk) -> Array:
         system = self.system
         size = larger(1e-2 * walk.size, 1e-8 * jnp.max(walk.size))  # a variable that stays near 0 holds only rounding
-        automatic = larger(walk.rtol * jnp.where(system.circles > 0, system.circles / 10, size), system.floor)
+        automatic = jnp.maximum(walk.rtol * jnp.where(system.circles > 0, system.circles / 10, size), system.floor)
         return jnp.where(system.populations, 0, jnp.where(walk.atol < 0, automatic, walk.atol))
 
     def _try(self, walk: Walk, h: Array) -> solvers.Attempt:
@@ -200,7 +202,7 @@ class WalkProgram:
             proposal, accepted = jnp.where(accepted & grazes, h / 2, proposal), accepted & ~grazes
         vectors = trial.vectors
         if self.kind != "tangents":
-            vectors /= larger(jnp.max(jnp.abs(vectors)), system.tiny)
+            vectors /= jnp.maximum(jnp.max(jnp.abs(vectors)), system.tiny)
         size = larger(jnp.abs(trial.u), 0.99 * old.size)
         # A step that ends on a sample is the user's choice, and is not charged to the budget.
         free = event & (self.kind == "samples")
@@ -253,10 +255,12 @@ class WalkProgram:
         return pick(self._passes(first[0].start, first[0].end), first, last)
 
     def _crosses(self, walk: Walk, h: Array, end: Array) -> tuple[Array, Array]:
-        """Whether a step holds an event, and whether it seems to go through zero and back, and so must be split."""
+        """Whether a step holds an event, and whether it may go through zero and back, and so must be split."""
         arc, looking = self._arc(walk, h, end)[0], walk.wanted > 0
-        low, high = arc.bounds()
-        grazes = ((arc.start > 0) & (arc.end > 0) & (low < 0)) | ((arc.start < 0) & (arc.end < 0) & (high > 0))
+        above = Arc(*(jnp.where(arc.start > 0, part, -part) for part in arc))
+        ends, low = smaller(above.start, above.end), above.bounds()[0]
+        # The cubic is only good to a share of its own dip, so a near miss is looked at more closely too.
+        grazes = (ends > 0) & (low < 0.2 * (ends - low)) & (h > 1e-12 * jnp.abs(walk.t))
         return looking & self._passes(arc.start, arc.end), looking & grazes
 
     def _locate(self, walk: Walk, last: _Step) -> tuple[Array, Array]:
@@ -281,7 +285,7 @@ class WalkProgram:
 
     def _stands_out(self, walk: Walk, u: Array) -> Array:
         """Whether the orbit really moved on its way to this event: one at rest jitters by the solver's tolerance."""
-        noise = _NOISE * larger(walk.rtol, self.system.eps) * jnp.abs(u)
+        noise = _NOISE * jnp.maximum(walk.rtol, 1e-12) * jnp.abs(u)
         if self.system.is_flow:
             noise += _NOISE * self._tolerance(walk)
         if self.kind == "maxima":

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxscan.analysis._follow import MAX_NUMBERS, Follower, check, labels, natural_kind, warn
+from jaxscan.analysis._follow import DITHER, MAX_NUMBERS, Follower, check, labels, natural_kind, warn
 from jaxscan.analysis._walk import Kind, Status
 from jaxscan.errors import JaxscanError, choose, count
 from jaxscan.model import Model, Section
@@ -112,6 +112,7 @@ def _kind(job: Job, record: str | None) -> Kind:
 def _record(follower: Follower, walks: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:
     """A row of values for each walk, and the walks as they ended."""
     column, start = follower.column, np.abs(walks["u"][:, follower.column])
+    walks["dither"] = DITHER
     follower.settle(walks)
     events = follower.measure(walks, keep)
     values = np.full((len(walks), keep), np.nan)

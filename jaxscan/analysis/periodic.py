@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from jaxscan.analysis import _shooting as shooting
-from jaxscan.analysis._follow import Events, Follower, check, labels, natural_kind, warn
+from jaxscan.analysis._follow import DITHER, Events, Follower, check, labels, natural_kind, warn
 from jaxscan.analysis._jacobian import eigenvalues
 from jaxscan.analysis._shooting import Cycles, Frame
 from jaxscan.analysis._walk import Status
@@ -19,7 +19,6 @@ from jaxscan.model import Model, Section
 _LONGEST = 64  # beyond it, the stretching along an unstable cycle defeats float64
 _RETURNS = {"flow": 10_000, "map": 100_000}  # in the long orbit, unless the user gives a duration
 _GUESSES, _ROUNDS = 256, 32  # guesses in the first round, and rounds for each period at most
-_SAME = 1e-6  # as a share of the attractor's size
 _NEIGHBOURS = 12
 
 
@@ -33,8 +32,9 @@ class _Orbit(NamedTuple):
         return bool((np.abs(self.multipliers) < 1 - 1e-9).all())
 
     @property
-    def neutral(self) -> bool:
-        return bool((np.abs(self.multipliers - 1) < 1e-6).any())
+    def precision(self) -> float:
+        """As a share of the attractor's size. Where a multiplier is 1, the root is multiple or one of a family."""
+        return 0.03 if (np.abs(self.multipliers - 1) < 1e-6).any() else 1e-6
 
 
 def periodic_orbits(
@@ -98,9 +98,9 @@ def periodic_orbits(
 
 def _long_orbit(follower: Follower, returns: float) -> tuple[Events, Frame, np.void]:
     system, walks = follower.system, follower.start()
-    start = np.abs(walks["u"][0])
+    start, walks["dither"] = np.abs(walks["u"][0]), DITHER
     follower.settle(walks)
-    # Exact arithmetic can hold an orbit on a point that repels.
+    # A start can lie on a point or a subspace that repels. What the user started at zero stays there.
     nudge = 1e-9 * np.random.default_rng(0).uniform(0.5, 1, system.size)
     walks["u"] += nudge * (np.where(walks["u"] == 0, follower.start()["u"], 0) - walks["u"])
     follower.settle(walks)
@@ -194,28 +194,31 @@ class _Search:
         for orbit in orbits:
             points, period = self.frame.embed(orbit.states), len(orbit.states)
             divisors = (q for q in range(1, period) if period % q == 0)
-            # Where a multiplier is 1 the root is multiple, and can be located only roughly.
-            same = 1e-3 if orbit.neutral else _SAME
-            if all(np.abs(points[q:] - points[:-q]).max() > same for q in divisors):
+            if all(np.abs(points[q:] - points[:-q]).max() > orbit.precision for q in divisors):
                 primes.append(orbit)
                 signatures.append(np.append(np.exp(1j * points @ self.waves).mean(axis=0).view(float), period))
         if not primes:
             return
         known, tree = len(self.orbits), KDTree([*self.signatures, *signatures])
         for i, (orbit, signature) in enumerate(zip(primes, signatures, strict=True), known):
-            if min(tree.query_ball_point(signature, 0.03 if orbit.neutral else _SAME)) == i:
+            if min(tree.query_ball_point(signature, orbit.precision)) == i:
                 self.orbits.append(orbit)
                 self.signatures.append(signature)
 
     def in_attractor(self) -> list[_Orbit]:
         """The stable cycle that the long orbit tends to, or else the cycles that lie among its points."""
         cycles = [self.frame.embed(orbit.states) for orbit in self.orbits]
+        limits = []
         for orbit, cycle in zip(self.orbits, cycles, strict=True):
             if (np.abs(orbit.multipliers) < 1 + 1e-6).all():
                 distance = KDTree(cycle).query(self.points)[0]
-                early, late = distance[: len(distance) // 2 + 1], distance[-len(cycle) :]
-                if late.max() < 1e-4 or (late.max() < 0.05 and late.min() < early.min()):
-                    return [orbit]
+                early, late = distance[: len(distance) // 2 + 1].min(), distance[-len(cycle) :].max()
+                if late < 1e-4 or late < 0.9 * early:
+                    limits.append((late, orbit))
+        if limits:
+            return [min(limits, key=lambda limit: limit[0])[1]]
+        if self._repeats():
+            return []
         # Points that coincide would make the tree slow.
         points = np.unique(np.round(self.points, 7), axis=0)
         tree, kept = KDTree(points), []
@@ -225,6 +228,12 @@ class _Search:
             if not orbit.stable and (distance <= np.clip(2 * spacing, 1e-5, 0.1)).all():
                 kept.append(orbit)
         return kept
+
+    def _repeats(self) -> bool:
+        """Whether the long orbit has settled on a cycle, which then is all of the attractor."""
+        late = self.points[len(self.points) // 2 :]
+        lags = 1 + np.flatnonzero(np.abs(late[-2::-1] - late[-1]).max(axis=1) < 1e-4)
+        return any(np.abs(late[lag:] - late[:-lag]).max() < 1e-3 for lag in lags[lags < len(late) / 4][:64])
 
 
 def _dataset(follower: Follower, orbits: list[_Orbit], borders: np.ndarray) -> xr.Dataset:
