@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.backend_bases import MouseButton
@@ -70,12 +71,15 @@ def explore(
 
 def _widget_figure() -> Figure:
     """A figure with a live canvas of its own, so that the notebook's other figures keep their backend."""
+    backend = matplotlib.get_backend()
     try:
         from ipympl.backend_nbagg import Canvas, FigureManager
     except ImportError:
         raise JaxscanError(
             "The explorer needs ipympl. Install jaxscan's extra `notebook`, or ipympl itself, and restart Jupyter."
         ) from None
+    if matplotlib.get_backend() != backend:  # importing ipympl selects it
+        matplotlib.use(backend)
     canvas = Canvas(Figure(**_SIZE))
     FigureManager(canvas, 0)
     canvas.header_visible, canvas.toolbar_visible = False, True
@@ -97,7 +101,7 @@ class Explorer:
         self._map = left.add_subplot(label="map")
         # These have fixed places: a layout engine can't measure a 3D Axes, and would move the map at every click.
         if len(arguments["model"].state) > 2:
-            self._attractor = right.add_axes((0, 0.385, 0.6, 0.56), label="attractor", projection="3d")
+            self._attractor = right.add_axes((0.02, 0.41, 0.55, 0.52), label="attractor", projection="3d")
         else:
             self._attractor = right.add_axes((0.14, 0.45, 0.49, 0.45), label="attractor")
         self._spectrum = right.add_axes((0.72, 0.45, 0.14, 0.45), label="spectrum")

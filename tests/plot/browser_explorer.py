@@ -57,7 +57,8 @@ def wait_for(condition, what, pause=time.sleep):
 
 @pytest.fixture
 def notebook_url(tmp_path):
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(CELL.strip())])
+    cells = [nbformat.v4.new_code_cell(code) for code in (CELL.strip(), "js.plot.regimes(plane.isel(d=0));")]
+    notebook = nbformat.v4.new_notebook(cells=cells)
     notebook.cells[0].metadata["jupyter"] = {"source_hidden": True}
     notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "Python 3", "language": "python"}
     nbformat.write(notebook, tmp_path / "explore.ipynb")
@@ -89,7 +90,7 @@ def page():
     assert chromium, "This test needs Chromium on PATH. On Debian: apt-get install chromium."
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
-        page = browser.new_page(viewport={"width": 1500, "height": 950})
+        page = browser.new_page(viewport={"width": 1500, "height": 1200})
         page.set_default_timeout(1000 * PATIENCE)
         yield page
         browser.close()
@@ -99,6 +100,7 @@ def test_a_click_and_a_zoom_change_the_picture(notebook_url, page, tmp_path):
     page.goto(notebook_url)
     page.wait_for_function("window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'")
     page.evaluate("void window.jupyterapp.commands.execute('notebook:run-all-cells')")
+    page.locator(".jp-RenderedImage img").wait_for(state="attached")  # the next figure is still a plain picture
     canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").last
 
     def look(name, ready):

@@ -2,6 +2,7 @@
 
 import gc
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -146,3 +147,15 @@ def test_anything_but_one_plane_is_refused(plane):
     with pytest.raises(js.JaxscanError, match="Did you mean 'periods'"):
         js.explore(plane, kind="period")
     assert not plt.get_fignums()
+
+
+@js.flow(state={"x": 0.0}, params={"k": 1.0, "f": 1.0}, forcing_period=2 * np.pi)
+def driven(t, u, p):
+    return p.f * jnp.cos(t) - p.k * u
+
+
+def test_a_forced_orbit_keeps_its_phase():
+    explorer = js.explore(js.scan(driven, {"k": [1, 2], "f": [1, 2]}, transient=31, duration=100), driven)
+    drag(explorer.figure, (1, 2))
+    time = explorer.orbit["time"].values
+    assert explorer.orbit["state"].values[:, 0] == pytest.approx(np.cos(time) + np.sin(time), abs=1e-5)
