@@ -1,7 +1,7 @@
 """The topological entropy of an attractor, as the rate at which it stretches curves and surfaces."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -72,7 +72,8 @@ def topological_entropy(
         raise JaxscanError(
             f"An axis can't be called {min(taken)!r}: the result uses that name. Rename it in the model."
         )
-    found = scan(model, axes, params=params, initial=initial, transient=transient, duration=duration, dtype="float64")
+    settings: dict[str, Any] = {"transient": transient, "duration": duration, "dtype": "float64", "progress": False}
+    found = scan(model, axes, params=params, initial=initial, **settings)
     rows, follower = job.grid.rows(np.ix_(*map(np.arange, job.grid.shape))), None
     estimates = []
     for row, index in zip(rows, np.ndindex(job.grid.shape), strict=True):
