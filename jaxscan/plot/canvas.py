@@ -38,6 +38,7 @@ class Canvas:
         self.view, self.strip = view, strip and not view.is_map
         self.curves, self.regions = overlays.trace(view, curves), overlays.regions(view, overlay)
         self.entries: list[Artist] = []
+        self.bars: list[Axes] = []
         self.axes = self._new_axes() if ax is None else self._given_axes(ax)
         for panel, title in zip(self.axes, view.titles(), strict=True):
             self._frame(panel, title)
@@ -127,6 +128,7 @@ class Canvas:
         bar = self.axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.025, aspect=aspect, **options)
         bar.outline.set_linewidth(0.5)  # type: ignore[operator]
         bar.ax.tick_params(labelsize="small")
+        self.bars.append(bar.ax)
         return bar
 
     def finish(self, artists: list[Any]) -> Any:
@@ -143,5 +145,5 @@ class Canvas:
                     if not log:
                         ruler.set_major_locator(MaxNLocator(6 if len(self.axes) == 1 else 5, steps=[1, 2, 5, 10]))
         if self.entries:
-            legend.place(self.axes, self.entries)
+            legend.place(self.axes, self.bars, self.entries)
         return artists[0] if len(artists) == 1 and (view.is_map or self.strip) else artists

@@ -12,12 +12,14 @@ _STYLE = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handlete
 _STYLE |= {"handlelength": 1.9, "handleheight": 1.1, "labelspacing": 0.35}
 
 
-def place(axes: Sequence[Any], entries: Sequence[Artist]) -> None:
+def place(axes: Sequence[Any], bars: Sequence[Any], entries: Sequence[Artist]) -> None:
     last, figure = axes[-1], axes[-1].figure
     em = rcParams["font.size"] / 72  # in inches
     managed = last.get_figure().canvas.figure.get_layout_engine() is not None
     spec = last.get_subplotspec()
-    share = 0.88 * len(spec.colspan) / spec.get_gridspec().ncols if spec and managed else last.get_position().width
+    share = (
+        0.88 * len(spec.colspan) / spec.get_gridspec().ncols if spec and managed else 1.15 * last.get_position().width
+    )
     if managed and len({round(ax.get_position().x0, 3) for ax in axes}) > 1:
         figure.legend(loc="outside lower center", **_arranged(entries, figure.bbox.width / figure.dpi / em))
         return
@@ -28,8 +30,8 @@ def place(axes: Sequence[Any], entries: Sequence[Artist]) -> None:
     if not managed:  # nothing else will make room, and the legend would fall off the figure
         box = last.get_position()
         room = min(legend.get_window_extent().height / figure.bbox.height + 0.02, box.height / 2)
-        for ax in (ax for ax in axes if math.isclose(ax.get_position().y0, box.y0)):
-            left, bottom, width, height = ax.get_position().bounds
+        for ax in (ax for ax in (*axes, *bars) if math.isclose(ax.get_position(original=True).y0, box.y0)):
+            left, bottom, width, height = ax.get_position(original=True).bounds
             ax.set_position((left, bottom + room, width, height - room))
             ax.set_in_layout(True)
 

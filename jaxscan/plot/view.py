@@ -16,6 +16,7 @@ import xarray as xr
 from jaxscan.errors import JaxscanError
 from jaxscan.plot.labels import symbol
 from jaxscan.store import reader
+from jaxscan.store.layout import VARIABLES
 
 MOST_PANELS = 36
 _MAP_CELLS, _MESH_CELLS, _LINE_CELLS = 2048, 1024, 16384  # along one axis. An uneven mesh costs far more than an image.
@@ -106,7 +107,10 @@ class View:
         sizes = dict(zip(self.panel_dims, self.panel_shape, strict=True))
         sizes |= {a.name: len(a.values) for a in (self.y, self.x)}
         rest = {dim: size for dim, size in array.sizes.items() if dim not in sizes}
-        values = xr.Variable(array.dims, reader.read(array)).set_dims({**sizes, **rest}).values
+        values, stored = reader.read(array), VARIABLES.get(name)
+        if stored and stored.dtype != "real" and values.dtype.kind not in "biu":  # Dataset.where makes codes floats
+            values = np.nan_to_num(values.astype(float), nan=stored.fill).astype(stored.dtype)
+        values = xr.Variable(array.dims, values).set_dims({**sizes, **rest}).values
         return values.reshape(-1, *values.shape[len(self.panel_dims) :])
 
     @functools.cached_property

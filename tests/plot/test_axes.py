@@ -95,6 +95,13 @@ def test_an_unfinished_store_plots(tmp_path, see, draw, done):
     assert picture.legend[-1] == "pending"
 
 
+def test_masked_points_are_left_blank(made_up, see):
+    result = made_up({"a": range(3), "b": range(2)}, regime=Regime.PERIODIC, period=2, extinct=[False, True])
+    for ax in js.plot.overview(result.where(result["a"] > 0)).axes[:3]:
+        picture = see(ax)
+        assert picture.colours([(-0.5, -0.5), (0.5, 1.5)]) == {REGIMES[Regime.PENDING]} != {picture.at(2, 0)}
+
+
 def test_a_large_store_is_never_loaded_whole(tmp_path, monkeypatch, see):
     monkeypatch.setattr(view, "_MAP_CELLS", 100)
     path = write(tmp_path / "s.zarr", 2048, 256, 24)
