@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: scan test lint notebooks explorer-test
+.PHONY: scan test lint notebooks explorer-test bench gpu-check
 
 scan: $(VENV)/.installed
 	$(BIN)/jaxscan run scans/a-d.toml --out results/a-d.zarr
@@ -25,6 +25,23 @@ notebooks: $(VENV)/.installed-dev
 explorer-test: $(VENV)/.installed-dev
 	$(BIN)/python -m pip install --quiet jupyterlab playwright
 	$(BIN)/pytest tests/plot/browser_explorer.py
+
+# The peers, and JAX with CUDA (6 GB), each get an environment of their own.
+bench: .venv-bench/.installed
+	.venv-bench/bin/python benchmarks/run.py $(ARGS)
+
+gpu-check: .venv-gpu/.installed
+	.venv-gpu/bin/python benchmarks/gpu_check.py $(ARGS)
+
+.venv-bench/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --only-binary heyoka --editable . heyoka pynamicalsys lyapax
+	touch $@
+
+.venv-gpu/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[cuda]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

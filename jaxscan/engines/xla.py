@@ -4,6 +4,8 @@ The lanes' state stays on the device. At each visit the host sends inputs for th
 rounds of steps, and collects the points that are done.
 """
 
+import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -80,7 +82,8 @@ class Xla:
         self.device, self.accelerated = self.targets[0].device_kind, targets is None and bool(devices.accelerators())
         with precision(program.dtype):
             visit, self.lane = shaped(program, self.accelerated)
-            self.visit = jax.jit(visit, donate_argnums=0)
+            options = _cpu_options() if self.targets[0].platform == "cpu" else None
+            self.visit = jax.jit(visit, donate_argnums=0, compiler_options=options)
             self.outputs = jax.eval_shape(program.finish, _state(program)).size
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.lane))
         if self.accelerated:
@@ -113,6 +116,23 @@ class Xla:
     def lanes(self) -> list[Lanes]:
         threads = len(self.targets) if self.accelerated else max(cores(), len(self.targets))
         return [_Lanes(self, target) for target in itertools.islice(itertools.cycle(self.targets), threads)]
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """A point program is hundreds of tiny kernels, which gain nothing from costly optimisation. XLA's options vary."""
+    wanted = {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    trivial = jax.jit(jnp.negative).lower(jax.device_put(np.float32(1), jax.local_devices(backend="cpu")[0]))
+    known = {}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
 
 
 def _power_of_two(most: int) -> int:

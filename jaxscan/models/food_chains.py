@@ -26,7 +26,7 @@ def lotka_volterra_map(u: Array, p: Any) -> tuple[Array, ...]:
     | {"omega0": 1.0, "omega1": 2.0, "omega2": 0.405, "omega3": 1.0},
     positive=True,
     observe="z",
-    defaults={"transient": 1000, "duration": 6000},
+    defaults={"transient": 1000, "duration": 12000},
 )
 def leslie_gower_chain(t: Array, u: Array, p: Any) -> tuple[Array, ...]:
     """Prey x, a specialist predator y and a generalist top predator z that reproduces sexually.

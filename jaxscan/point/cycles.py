@@ -134,6 +134,7 @@ def conclude(
         period = seen.laps if system.forced else jnp.ceil(_events(system, limits, search, u, moves) / turns)
     else:
         rests, period = seen.lag == 1, seen.lag
+        gap = jnp.where(rests & jnp.any(moves), jnp.inf, gap)
     period, time = jnp.where(rests, 0, period), jnp.where(rests, 0, (leg.time - early) / turns)
 
     margin = _margin(system, limits, leg, own, rests, mature)
@@ -186,18 +187,19 @@ def _spectrum(system: System, limits: Limits, rates: Array, before: Array, time:
     their common value for ever, but their mean doesn't, so it replaces both.
     """
     change = jnp.where(rates == before, 0, rates - before)
-    exponents, errors, spread = list(rates), list(jnp.abs(change)), [jnp.zeros_like(time)] * system.rank
-    free = jnp.array(True)
+    exponents, errors, free = list(rates), list(jnp.abs(change)), jnp.array(True)
     for i in range(system.rank - 1):
-        gap, swing, drift = (
-            jnp.abs(x) for x in (rates[i] - rates[i + 1], change[i] - change[i + 1], change[i] + change[i + 1])
-        )
+        gap = jnp.abs(rates[i] - rates[i + 1])
+        swing, drift = jnp.abs(change[i] - change[i + 1]), jnp.abs(change[i] + change[i + 1])
         pair = free & (gap * time < 8) & (swing > 0.05 * gap) & (drift < 0.1 * swing)
+        doubt = jnp.where(
+            swing > 0.3 * gap, 0, gap
+        )  # two real multipliers that are still being told apart swing a little
         for j in (i, i + 1):
             exponents[j] = jnp.where(pair, (rates[i] + rates[i + 1]) / 2, exponents[j])
-            errors[j], spread[j] = jnp.where(pair, drift / 2, errors[j]), jnp.where(pair, gap / 2, spread[j])
+            errors[j] = jnp.where(pair, (drift + doubt) / 2, errors[j])
         free = ~pair
     values, error = jnp.stack(exponents), jnp.stack(errors)
     accurate = jnp.all(error <= 1e-4 * (jnp.abs(values) + 1 / time))
-    solver = 10 * limits.rtol * jnp.max(jnp.abs(values)) if system.is_flow else 0
-    return values, error + jnp.stack(spread) + solver, accurate
+    largest = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
+    return values, error + 10 * (limits.rtol + system.eps) * largest, accurate

@@ -21,32 +21,52 @@ _SURE = 4  # standard errors from zero that give an exponent a sign
 _STRETCHED = 15  # e-folds that a chaotic window must show; shear and intermittent bursts can give a few
 
 
-class Tally(NamedTuple):
-    """Welford's running mean and sum of squares of the blocks' rates, weighted by their times."""
+class Block(NamedTuple):
+    """Sums with a weight that tapers towards the block's ends.
 
-    count: Array
+    Growth is a random walk plus a bounded wobble along the orbit. Plain sums would count the wobble once per block,
+    although it enters the window's total only once, and so double the error of a system like Lorenz's. The taper
+    averages it out, except for a pedestal that leaves about the right amount.
+    """
+
+    length: Array
+    time: Array
+    squared_time: Array
+    growth: Growth
+
+    def add(self, piece: Stretch, progress: Array, planned: Array) -> "Block":
+        middle = (self.length + progress / 2) / planned
+        weight = 0.15 + 0.85 * larger(1 - jnp.abs(2 * middle - 1), 0)
+        growth = jax.tree.map(lambda total, g: total + weight * g, self.growth, piece.growth)
+        time = weight * piece.time
+        return Block(self.length + progress, self.time + time, self.squared_time + weight * time, growth)
+
+
+class Tally(NamedTuple):
+    """Welford's running mean and sum of squares of the blocks' rates, weighted by their effective times."""
+
+    blocks: Array
     time: Array
     mean: Growth
     squares: Growth
 
-    def add(self, time: Array, growth: Growth) -> "Tally":
+    def add(self, block: Block) -> "Tally":
+        time = block.time * (block.time / block.squared_time)
         total = self.time + time
-        offset = jax.tree.map(lambda g, mean: g / time - mean, growth, self.mean)
+        offset = jax.tree.map(lambda g, mean: g / block.time - mean, block.growth, self.mean)
         mean = jax.tree.map(lambda mean, d: mean + d * (time / total), self.mean, offset)
         squares = jax.tree.map(lambda s, d: s + (d * time) * (d * self.time) / total, self.squares, offset)
-        return Tally(self.count + 1, total, mean, squares)
+        return Tally(self.blocks + 1, total, mean, squares)
 
-    def errors(self) -> Growth:
-        """The standard errors of the growth over all the blocks."""
-        return jax.tree.map(lambda squares: jnp.sqrt(squares * self.time / (self.count - 1)), self.squares)
+    def errors(self, time: Array) -> Growth:
+        """The standard errors of the growth over this much time."""
+        return jax.tree.map(lambda squares: jnp.sqrt(squares * time / (self.blocks - 1)), self.squares)
 
 
 class Window(NamedTuple):
     length: Array
     left: Array
-    block_length: Array
-    block_time: Array
-    block: Growth
+    block: Block
     tally: Tally
     early: Stretch
     late: Stretch
@@ -63,8 +83,9 @@ class Window(NamedTuple):
 def begin(system: System, length: Array) -> Window:
     blank = stretch.empty(system)
     zero, none = blank.time, blank.growth
-    tally, no = Tally(zero, zero, none, none), jnp.zeros(system.size, bool)
-    return Window(length, length, zero, zero, none, tally, blank, blank, none, zero + 1, jnp.array(False), no)
+    block, tally = Block(zero, zero, zero, none), Tally(zero, zero, none, none)
+    no = jnp.zeros(system.size, bool)
+    return Window(length, length, block, tally, blank, blank, none, zero + 1, jnp.array(False), no)
 
 
 def extend(window: Window, piece: Stretch, progress: Array) -> Window:
@@ -72,21 +93,17 @@ def extend(window: Window, piece: Stretch, progress: Array) -> Window:
     early, late = pick(middle > 0.5, (window.early.join(piece), window.late), (window.early, window.late.join(piece)))
     window = window._replace(
         left=window.left - progress,
-        block_length=window.block_length + progress,
-        block_time=window.block_time + piece.time,
-        block=jax.tree.map(jnp.add, window.block, piece.growth),
+        block=window.block.add(piece, progress, window.length / BLOCKS),
         early=early,
         late=late,
         tail=pick(middle < 0.25, jax.tree.map(jnp.add, window.tail, piece.growth), window.tail),
     )
 
     def close(window: Window) -> Window:
-        tally, zero = window.tally.add(window.block_time, window.block), jnp.zeros_like(window.left)
-        block = jax.tree.map(jnp.zeros_like, window.block)
-        return window._replace(block_length=zero, block_time=zero, block=block, tally=tally)
+        return window._replace(block=jax.tree.map(jnp.zeros_like, window.block), tally=window.tally.add(window.block))
 
-    full = (window.block_length >= 0.9 * window.length / BLOCKS) | (window.left <= 0)
-    return when(full & (window.block_time > 0), close, window)
+    full = (window.block.length + progress / 2 >= window.length / BLOCKS) | (window.left <= 0)
+    return when(full & (window.block.time > 0), close, window)
 
 
 class Verdict(NamedTuple):
@@ -99,8 +116,9 @@ class Verdict(NamedTuple):
 
 def judge(system: System, point: Point, window: Window, search: Search, u: Array, own: Array, first: Array) -> Verdict:
     """What the window shows, for an orbit that has not settled. `own` marks the exponents that count."""
-    whole, early, late, errors = window.whole, window.early, window.late, window.tally.errors()
-    drifting = jnp.abs(whole.growth.levels) > 3 * errors.levels + 1
+    whole, early, late = window.whole, window.early, window.late
+    errors = window.tally.errors(whole.time)
+    drifting = jnp.abs(whole.growth.levels) > 5 * errors.levels + 1
     falling, rising = drifting & (whole.growth.levels < 0), drifting & (whole.growth.levels > 0)
     extinct = extinction.extinct(system, point, u, late, search.peak, search.atol, falling) & ~rising
     fading = (falling | extinction.faint(system, late, search.peak)) & ~extinct
@@ -112,7 +130,7 @@ def judge(system: System, point: Point, window: Window, search: Search, u: Array
 
     total, error = spectrum(whole.growth), spectrum(errors)
     first_half, second_half = spectrum(early.growth), spectrum(late.growth)
-    sound = (window.tally.count >= BLOCKS / 2) & ~window.recurred & ~jnp.any(rising | (window.revived & ~extinct))
+    sound = (window.tally.blocks >= BLOCKS / 2) & ~window.recurred & ~jnp.any(rising | (window.revived & ~extinct))
 
     def count(mask: Array) -> Array:
         return jnp.sum(own & mask, dtype=system.dtype)
@@ -132,7 +150,7 @@ def judge(system: System, point: Point, window: Window, search: Search, u: Array
 
     # On a torus, growth stays bounded, the extent stays the same, and the orbit fills the gaps between its near
     # returns. A slow approach to a cycle shares the first two, but its returns are too close to carry it anywhere.
-    swing = jnp.minimum(1.5 + 1.5 * error / jnp.sqrt(window.tally.count), 5)
+    swing = jnp.minimum(1.5 + 0.5 * error, 5)
     level = (jnp.abs(total) < swing) & (jnp.abs(first_half) < swing) & (jnp.abs(second_half) < swing)
     shift = larger(jnp.abs(late.low - early.low), jnp.abs(late.high - early.high))
     steady = jnp.all((shift <= 0.05 * whole.width + 1e-6 * whole.top) | extinct | (system.circles > 0))

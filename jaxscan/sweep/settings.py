@@ -11,7 +11,7 @@ from jaxscan.model import Model, Section
 from jaxscan.point import solvers
 from jaxscan.point.system import Limits
 
-_MAP_TIMES = (1024, 8192)  # transient and duration, in iterates
+_MAP_TIMES = (1024, 16384)  # transient and duration, in iterates
 _FLOW_STEPS = (2048, 16384)  # the same for a flow, whose time scale is unknown, in steps of an eighth-order solver
 _EXTENSION = 31  # max_duration over duration: five windows, each twice as long as the last
 _FLOWS_ONLY = ("observe", "section", "solver", "rtol", "atol")

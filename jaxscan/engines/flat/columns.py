@@ -9,13 +9,13 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxscan.engines.flat.graph import Node, Region, Scope, needed
 
+_KERNEL = 1500  # operations up to which turns of a short loop are joined, to share a launch and a trip through memory
 _OPS: dict[str, Callable[..., Any]] = {
     "and": lax.bitwise_and,
     "or": lax.bitwise_or,
@@ -104,8 +104,9 @@ def evaluate(roots: Sequence[Node], *arguments: Sequence[Array]) -> list[Array]:
             return turn(start)
         if (bound := _bound(node)) is None:
             return lax.while_loop(going, turn, start)
-        with jax.named_scope("bounded"):
-            return lax.fori_loop(0, bound, lambda _, current: turn(current), start)
+        fit = _KERNEL // len(members[inside.scope])
+        unroll = max((n for n in range(2, min(fit, bound // 2) + 1) if bound % n == 0), default=1)
+        return lax.fori_loop(0, bound, lambda _, current: turn(current), start, unroll=unroll)
 
     values = run(members[roots[0].graph.top], {})
     return [column(values[root]) for root in roots]

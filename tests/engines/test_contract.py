@@ -1,0 +1,94 @@
+"""One contract for every way of running a point program: agreement with the others, and independence of company."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import ROOT, assert_identical, at_points, labels, table
+
+import jaxscan as js
+from jaxscan import engines
+from jaxscan.engines import devices, pool
+
+MAP, CHAIN = js.models.lotka_volterra_map, js.models.leslie_gower_chain
+SHORT = {"transient": 300, "duration": 2500, "max_duration": 2500}
+WAYS = [
+    "xla",
+    "shaped for a GPU",
+    pytest.param("on a GPU", marks=[pytest.mark.gpu, pytest.mark.skipif(not devices.accelerators(), reason="no GPU")]),
+]
+
+
+@pytest.fixture(params=WAYS)
+def way(request, monkeypatch):
+    """The settings that select a way of running. The CPU can pose as an accelerator, and then gets its very program."""
+    if request.param == "shaped for a GPU":
+        monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+        monkeypatch.setattr(engines, "lanes_for", lambda points: 16)
+    return {"engine": "xla" if request.param == "xla" else "auto"}
+
+
+def assert_agree(a, b):
+    """Labels match, and exponents match within their errors. The points lie away from borders."""
+    decided = (np.array(labels(a)) != "undecided") & (np.array(labels(b)) != "undecided")
+    assert decided.mean() > 0.8
+    for name in ("regime", "period", "extinct"):
+        np.testing.assert_array_equal(getattr(a, name)[decided], getattr(b, name)[decided], err_msg=name)
+    errors = 5 * np.nan_to_num(np.hypot(a.lyapunov_error, b.lyapunov_error))[decided]
+    assert np.isclose(a.lyapunov[decided], b.lyapunov[decided], 1e-6, 1e-9 + errors, equal_nan=True).all()
+    settled = decided & (a.regime <= 2)
+    for name in ("cycle_time", "minimum", "maximum", "average"):
+        np.testing.assert_allclose(getattr(a, name)[settled], getattr(b, name)[settled], 1e-3, 1e-7, err_msg=name)
+
+
+def test_agreement_on_the_map(way):
+    points = {name: table("lotka_volterra_map")[name] for name in "ad"}
+    assert_agree(at_points(MAP, points, **way), at_points(MAP, points, engine="simd"))
+
+
+def test_agreement_on_the_chain(way):
+    points = {name: table("leslie_gower_chain")[name][[0, 1, 3, 6, 7, 13, 14, 18, 30, 45]] for name in ("a1", "c0")}
+    assert_agree(at_points(CHAIN, points, **SHORT, **way), at_points(CHAIN, points, **SHORT, engine="simd"))
+
+
+def test_a_point_does_not_depend_on_its_neighbours(way):
+    axes = {"a": np.linspace(2.4, 4, 9), "d": np.linspace(1, 4.6, 7)}
+    whole = js.scan(MAP, axes, max_duration=16384, **way)
+    assert whole.attrs["engine"] == "xla"
+    part = js.scan(MAP, {"a": axes["a"][::-2], "d": axes["d"][3:]}, max_duration=16384, **way)
+    assert_identical(part, whole.sel(a=part.a, d=part.d))
+
+
+@settings(max_examples=10)
+@given(st.permutations(range(40)), st.integers(1, 40), st.integers(1, 3))
+def test_simd_is_bit_identical_in_any_order_and_on_any_number_of_threads(order, size, threads):
+    a1, chosen = np.linspace(1.6, 3.6, 40), order[:size]
+    whole = js.scan(CHAIN, {"a1": a1}, **SHORT, engine="simd")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxscan.engines.simd.cores", lambda: threads)
+        assert_identical(js.scan(CHAIN, {"a1": a1[chosen]}, **SHORT, engine="simd"), whole.isel(a1=chosen))
+
+
+@pytest.mark.skipif("xla_force_host" in os.environ.get("XLA_FLAGS", ""), reason="this is that run")
+def test_the_contract_holds_over_four_devices():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "shaped or every_device"]
+    run = subprocess.run(command, cwd=ROOT, env=os.environ | flags, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
+    assert "4 passed" in run.stdout
+
+
+@pytest.mark.skipif(jax.local_device_count() < 2, reason="needs several devices")
+def test_every_device_gets_work(monkeypatch):
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(engines, "lanes_for", lambda points: 16)
+    served, serve = [], pool._Pool.serve
+    monkeypatch.setattr(pool._Pool, "serve", lambda self, lanes: (served.append(lanes), serve(self, lanes)))
+    js.scan(MAP, {"a": np.linspace(3, 4, 600)}, max_duration=16384)
+    states = [lanes.state for lanes in served if lanes.state is not None]
+    assert {device for state in states for device in state[0].devices()} == set(jax.local_devices())

@@ -1,0 +1,54 @@
+"""What several test files need."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+import jaxscan as js
+from jaxscan import engines
+from jaxscan.point.report import Report
+from jaxscan.sweep.job import prepare
+
+ROOT = Path(__file__).parents[1]
+NAMES = np.array("pending fixed_point periodic quasiperiodic chaotic hyperchaotic diverged undecided failed".split())
+
+
+def labels(result):
+    """The regimes' names: a string for one point, else a list."""
+    return NAMES[np.asarray(result.regime).astype(int)].tolist()
+
+
+def table(name):
+    """A table of independent labels, as columns."""
+    with (ROOT / "tests" / "data" / f"{name}.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    text = ("regime", "predator_extinct")
+    return {key: np.array([row[key] for row in rows], str if key in text else float) for key in rows[0]}
+
+
+def at_points(model, columns, **settings):
+    """Reports for scattered points, which need not form a grid."""
+    job = prepare(model, None, None, None, settings)
+    rows = np.repeat(job.inputs([]), len(next(iter(columns.values()))), axis=0)
+    for name, values in columns.items():
+        rows[:, [*model.params, *model.state].index(name)] = values
+    return Report.unpack(job.system, dict(engines.run(job.engine(), [(0, rows)]))[0])
+
+
+def assert_near(result, expected, slack=0.0):
+    """Exponents that are chaotic averages lie within their error bars of the published values."""
+    values, errors = (np.asarray(result[name])[..., : len(expected)] for name in ("lyapunov", "lyapunov_error"))
+    assert np.all(np.abs(values - expected) <= 4 * errors + slack), (values, errors)
+
+
+def assert_identical(a, b):
+    assert set(a.data_vars) == set(b.data_vars)
+    for name in a.data_vars:
+        np.testing.assert_array_equal(a[name].values, b[name].values, err_msg=name, strict=True)
+
+
+def plain(model, **changes):
+    """The model's equations without the settings that suit them, as a user would bring them."""
+    decorator = js.flow if model.kind == "flow" else js.discrete_map
+    return decorator(**{"state": model.state, "params": model.params} | changes)(model.function)
