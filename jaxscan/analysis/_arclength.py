@@ -9,7 +9,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-9, 0.5
+_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-8, 0.5
+_CONVERGED = 1e-9  # the error after such a step is far smaller, unless rounding errors leave no more to gain
 _STRAIGHT = 0.98  # the least cosine between successive tangents
 
 
@@ -68,7 +69,7 @@ def correct(
         except np.linalg.LinAlgError:
             return None
         x, length = x + step, float(np.linalg.norm(step))
-        if max(length, np.abs(residual).max()) < max(1e-12, 1e3 * problem.noise):
+        if max(length, np.abs(residual).max()) < _CONVERGED:
             return x
         if length > min(4 * last, 1):
             return None
@@ -79,7 +80,7 @@ def correct(
 def follow(problem: Problem, here: Station, stride: np.ndarray) -> Iterator[Station]:
     """Successive points, which differ by at most about `stride` in each unknown. Ends where no step succeeds."""
     step = _FIRST_STEP
-    while step > max(_SHORTEST_STEP, 1e4 * problem.noise):
+    while step > _SHORTEST_STEP:
         step = min(step, _LONGEST_STEP, 1 / np.max(np.abs(here.tangent) / stride))
         guess = here.x + step * here.tangent
         x = correct(problem, guess, here.tangent, here)
@@ -97,7 +98,7 @@ def follow(problem: Problem, here: Station, stride: np.ndarray) -> Iterator[Stat
 def locate(problem: Problem, a: Station, b: np.ndarray, test: Callable[[np.ndarray], float]) -> np.ndarray:
     """The last point from `a` towards `b` at which `test` has the sign that it has at `a`, by bisection."""
     low, high, sign = a.x, b, test(a.x) > 0
-    while np.linalg.norm(high - low) > max(1e-7, 1e5 * problem.noise):
+    while np.linalg.norm(high - low) > 100 * _CONVERGED:
         middle = correct(problem, (low + high) / 2, a.tangent, a)
         if middle is None:
             break

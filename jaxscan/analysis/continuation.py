@@ -3,7 +3,6 @@
 import heapq
 import itertools
 import json
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,8 +13,8 @@ from numpy.typing import ArrayLike
 from jaxscan.analysis import _arclength as arclength
 from jaxscan.analysis._arclength import Station
 from jaxscan.analysis._branch import Branch
-from jaxscan.analysis._follow import check, labels
-from jaxscan.errors import JaxscanError, JaxscanWarning, choose
+from jaxscan.analysis._follow import check, labels, warn
+from jaxscan.errors import JaxscanError, choose
 from jaxscan.model import Model
 from jaxscan.regime import Regime
 from jaxscan.sweep import grid as grids
@@ -79,10 +78,9 @@ def bifurcation_curve(
             after, tail = _trace(critical, first, 1)
             before, head = ([], tail) if tail == _CLOSED else _trace(critical, first, -1)
         curve = _dataset(branch, [*before[::-1], first, *after], len(before))
-    for end, reason in (0, head), (-1, tail):
+    for end, reason in (before, head), (after, tail):
         if reason in (_STUCK, _TOO_LONG):
-            place = ", ".join(f"{name} = {curve[name].values[end]:g}" for name in box)
-            warnings.warn(f"The {kind} curve may go on beyond {place}, where {reason}.", JaxscanWarning, 2)
+            warn(f"The {kind} curve may go on beyond {_place(branch, [first, *end][-1])}, where {reason}.")
     fixed = {name: None if name in box else value for name, value in job.grid.params.items()}
     attrs = {"model": model.name, "kind": kind, "period": int(found.period)}
     attrs |= {"ends": f"{head}; {tail}"} if len(box) == 2 else {}
@@ -173,7 +171,7 @@ def _search(critical: _Critical, what: str) -> np.ndarray:
             if x is not None:
                 return np.append(x[:-1], whole.shares(line.branch.parameters(x)))
     raise JaxscanError(
-        f"{what} meets no {critical.kind} bifurcation. It was followed to {'; '.join(reasons)}. "
+        f"{what} meets no {critical.kind} bifurcation that could be located. It was followed to {'; '.join(reasons)}. "
         "Widen the axes, or start nearer to the border that you see in the plane."
     )
 
@@ -187,14 +185,19 @@ def _walk(line: _Critical, start: Station, reasons: list[str]) -> Iterator[tuple
         if turns and (line.test(last.x) > 0) != (line.test(a.x) > 0):
             near = arclength.locate(branch, a, last.x, line.test)
             x = arclength.correct(line, near, None)
+            if x is None and line.genuine(near):
+                reasons.append(f"{_place(branch, near)} (a change of stability that can't be refined)")
             if x is not None and _inside(branch, x) and line.genuine(x) and not branch.obstacle(x):
                 yield travelled + abs(x[-1] - a.x[-1]), x
         travelled += abs(last.x[-1] - a.x[-1])
         if reason := branch.obstacle(last.x) if _inside(branch, last.x) else _EDGE:
             break
         yield travelled, None
-    ((name, (low, high)),) = branch.box.items()
-    reasons.append(f"{name} = {np.clip(branch.parameters(last.x)[name], low, high):g} ({reason or _STUCK})")
+    reasons.append(f"{_place(branch, last.x)} ({reason or _STUCK})")
+
+
+def _place(branch: Branch, x: np.ndarray) -> str:
+    return ", ".join(f"{name} = {np.clip(branch.parameters(x)[name], *ends):g}" for name, ends in branch.box.items())
 
 
 def _trace(critical: _Critical, first: np.ndarray, sign: int) -> tuple[list[np.ndarray], str]:

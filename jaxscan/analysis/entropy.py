@@ -94,7 +94,7 @@ def topological_entropy(
         regimes = " or ".join(Regime(code).label for code in sorted(set(open_points)))
         warn(
             f"The entropy of {model.name} has not converged at {len(open_points)} of {len(estimates)} point(s), which "
-            f"are {regimes}. More orbits help where it is chaotic, and a longer duration where it is undecided."
+            f"are {regimes}. More orbits may help where it is chaotic, and a longer duration where it is undecided."
         )
     return result.set_coords("window")
 

@@ -1,15 +1,14 @@
 """The equilibria of a flow and the fixed points of a map, by Newton's method from many starts."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from jaxscan.analysis._follow import labels
+from jaxscan.analysis._follow import labels, warn
 from jaxscan.analysis._jacobian import eigenvalues, linearise
-from jaxscan.errors import JaxscanError, JaxscanWarning
+from jaxscan.errors import JaxscanError
 from jaxscan.model import Model
 from jaxscan.sweep.job import Job, prepare
 
@@ -51,7 +50,7 @@ def equilibria(
     roots, values = roots[keep], eigenvalues(jacobians[keep], by_modulus=model.kind == "map")
     if not len(roots) and keep.all():
         message = f"Found no equilibrium of {model.name}. If it has one, give a start near it as initial."
-        warnings.warn(message, JaxscanWarning, 2)
+        warn(message)
     # An eigenvalue that is neutral but for rounding must not decide.
     if model.kind == "map":
         stable = np.abs(values[:, 0]) < 1 - 1e-12
@@ -139,5 +138,5 @@ def _isolated(model: Model, roots: np.ndarray, jacobians: np.ndarray, scale: np.
         return np.ones(len(roots), bool)
     example = dict(zip(model.state, np.round(roots[degenerate][degenerate.sum() // 2], 6).tolist(), strict=True))
     message = f"{model.name} has a continuum of equilibria, through {example}. Only isolated ones are returned."
-    warnings.warn(message, JaxscanWarning, 3)
+    warn(message, 1)
     return ~degenerate

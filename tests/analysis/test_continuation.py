@@ -63,6 +63,14 @@ def test_the_hopf_curve_of_lorenz():
     np.testing.assert_allclose(curve.rho, curve.sigma * (curve.sigma + 17 / 3) / (curve.sigma - 11 / 3), rtol=1e-9)
 
 
+def test_eulers_method_meets_the_flows_hopf_point_as_its_step_shrinks():
+    """The map's eigenvalues then crowd round 1, and rounding errors limit Newton's method."""
+    axes, params = {"epsilon": (2.5, 3.5)}, {"zeta": 0.01, "epsilon": 3.4}
+    hopf = js.bifurcation_curve(js.models.deng_chain, "hopf", axes, params=params)
+    euler = js.bifurcation_curve(js.models.deng_map, "neimark_sacker", axes, params=params | {"h": 0.001})
+    assert 0 < euler.epsilon.item() - hopf.epsilon.item() < 0.01
+
+
 def test_a_hopf_curve_ends_at_a_bogdanov_takens_point():
     @js.flow(state={"x": -0.5, "y": 0.0}, params={"a": -0.4, "b": -1.0})
     def takens(t, u, p):
