@@ -84,8 +84,8 @@ def dry_run(arguments: Mapping[str, Any]) -> list[str]:
 
     taken = sample(job, engine, tile)
     seconds = taken.seconds * job.grid.size / (taken.points or min(engine.width * cores(), job.grid.size))
-    # The sample had as many tiles in flight as a scan has. Writing one takes a few copies of it more.
-    memory = psutil.Process().memory_info().rss + 10 * tile * layout.nbytes / job.grid.size
+    # On top of what sampling took come the tiles that wait their turn, and the copies made in writing them.
+    memory = psutil.Process().memory_info().rss + 20 * tile * layout.nbytes / job.grid.size
     needed = disk(layout, taken.outputs)
     free = shutil.disk_usage(next(folder for folder in store.parents if folder.exists())).free
     if needed > free and not begun:
