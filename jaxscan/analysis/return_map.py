@@ -14,8 +14,9 @@ from jaxscan.errors import JaxscanError
 from jaxscan.model import Model, Section
 
 _FEWEST = 50  # different values that make a curve
-_THICKEST = 0.02  # scatter about the curve, as a share of the range
+_THICKEST = 0.05  # scatter about the curve, as a share of the range
 _SHALLOWEST = 0.002  # the least depth of a turn, as a share of the range
+_BRANCH = 5  # points that make a branch
 _DOUBTS = {
     "few_values": f"it has fewer than {_FEWEST} different values, so the orbit is periodic, at rest or too short",
     "thick": "its points don't lie on one curve. Try another variable or section",
@@ -131,18 +132,28 @@ def partition(series: np.ndarray) -> Partition:
     if thickness > _THICKEST:
         return Partition("thick", thickness)
 
-    # Where the attractor has two close sheets, the sorted points zigzag between them.
-    depth = span * max(4 * thickness, _SHALLOWEST)
-    turns = np.sort(np.concatenate([find_peaks(sign * y, prominence=depth)[0] for sign in (1, -1)]))
+    turns = _turns(y / span, scatter, max(4 * thickness, _SHALLOWEST))
     found = []
-    for group in np.split(turns, np.flatnonzero(np.diff(turns) > 1) + 1) if len(turns) else []:
+    for group in np.split(turns, np.flatnonzero(np.diff(turns) >= _BRANCH) + 1) if len(turns) else []:
         if len(group) == 1:
             found.append(_vertex(x[group[0] - 1 : group[0] + 2], y[group[0] - 1 : group[0] + 2]))
-        elif len(group) == 2:  # a jump is one border, not a maximum and a minimum
+        elif len(group) == 2 or np.ptp(x[group]) < _THICKEST * span:  # a jump is one border, even if its ends overlap
             found.append((x[group].mean(), np.nan))
         else:
             return Partition("thick", thickness)
     return Partition("curve", thickness, *np.reshape(found, (-1, 2)).T)
+
+
+def _turns(y: np.ndarray, scatter: np.ndarray, depth: float) -> np.ndarray:
+    """The positions of maxima and minima. Where there are two close sheets, the points zigzag, which is no turn."""
+    turns = []
+    for sign in 1, -1:
+        peaks, about = find_peaks(sign * y, prominence=depth)
+        for peak, prominence in zip(peaks, about["prominences"], strict=True):
+            nearby = np.sort(scatter[max(peak - _FEWEST, 0) : peak + _FEWEST])[-_BRANCH]
+            if prominence > min(4 * nearby, 4 * _THICKEST):
+                turns.append(peak)
+    return np.sort(np.array(turns, int))
 
 
 def _vertex(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:

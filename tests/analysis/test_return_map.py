@@ -32,6 +32,14 @@ def test_a_cusp_or_a_jump_is_one_border(function, border):
     np.testing.assert_allclose(js.return_map(iterates(function)).critical_point, [border], atol=2e-3)
 
 
+def test_a_short_second_sheet_adds_no_turns():
+    series = [0.3, 0.8]
+    for i in range(4000):
+        x = series[-1]
+        series.append(3.9 * x * (1 - x) - 0.02 * (0.3 < x < 0.308) * (i % 2))
+    np.testing.assert_allclose(js.return_map(series[10:]).critical_point, [0.5], atol=1e-6)
+
+
 def test_slight_noise_adds_no_turns():
     series = iterates(lambda x: 3.9 * x * (1 - x)) + np.random.default_rng(0).normal(0, 5e-4, 4000)
     np.testing.assert_allclose(js.return_map(series).critical_point, [0.5], atol=0.02)
