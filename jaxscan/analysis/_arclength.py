@@ -42,9 +42,9 @@ def _row_sizes(matrix: np.ndarray) -> np.ndarray:
 
 
 def _jacobian(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """By differences: the residual holds eigenvalues, and an error here slows Newton's method but moves no root."""
-    h, here = np.sqrt(problem.noise), problem.residual(x, x)
-    return np.array([(problem.residual(x + step, x) - here) / h for step in h * np.eye(len(x))]).T
+    """By central differences: the residual holds eigenvalues, and an error here slows Newton's method but moves no root."""
+    h = np.sqrt(10 * problem.noise)
+    return np.array([problem.residual(x + d, x) - problem.residual(x - d, x) for d in h * np.eye(len(x))]).T / (2 * h)
 
 
 def correct(
