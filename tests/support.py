@@ -52,3 +52,7 @@ def plain(model, **changes):
     """The model's equations without the settings that suit them, as a user would bring them."""
     decorator = js.flow if model.kind == "flow" else js.discrete_map
     return decorator(**{"state": model.state, "params": model.params} | changes)(model.function)
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -137,11 +137,13 @@ def conclude(
         gap = jnp.where(rests & jnp.any(moves), jnp.inf, gap)
     period, time = jnp.where(rests, 0, period), jnp.where(rests, 0, (leg.time - early) / turns)
 
-    margin = _margin(system, limits, leg, own, rests, mature)
+    nearest_zero = np.arange(system.rank) == jnp.argmin(jnp.where(own, jnp.abs(leg.growth.tangents), jnp.inf))
+    along = nearest_zero & ~rests & system.autonomous
+    margin = _margin(system, limits, leg, own, along, mature | ~rests)
     holds = (gap < margin) & (period <= limits.max_period) & jnp.all(extinct == ignored)
     same = (rests == last.rests) & (period == last.period) & (jnp.abs(time - last.time) <= 1e-3 * time)
     rates = leg.growth.tangents / leg.time
-    exponents, errors, accurate = _spectrum(system, limits, rates, last.rates, leg.time)
+    exponents, errors, accurate = _spectrum(system, limits, rates, last.rates, along, leg.time)
     confirmations = jnp.where(holds, jnp.where(same, last.confirmations + 1, 1), 0)
     ranges = leg.low, leg.high, leg.integral / leg.time
     cycle = Cycle(confirmations, rests, period, time, rates, exponents, errors, accurate, *ranges, extinct, gap < LOOSE)
@@ -163,42 +165,38 @@ def _events(system: System, limits: Limits, search: Search, u: Array, moves: Arr
     return jnp.sum(jnp.where(np.arange(system.size) == jnp.argmax(candidates), counts, 0))
 
 
-def _margin(system: System, limits: Limits, leg: Stretch, own: Array, rests: Array, mature: Array) -> Array:
+def _margin(system: System, limits: Limits, leg: Stretch, own: Array, along: Array, may_be_neutral: Array) -> Array:
     """1 - m, where m is the factor by which the leg shrinks the worst perturbation across the orbit."""
     growth = leg.growth.tangents
-    across = own
-    if system.autonomous:
-        along = np.arange(system.rank) == jnp.argmin(jnp.where(own, jnp.abs(growth), jnp.inf))
-        across = own & (rests | ~along)
-    worst = jnp.max(jnp.where(across, growth, -jnp.inf))
+    worst = jnp.max(jnp.where(own & ~along, growth, -jnp.inf))
     # A conserved quantity gives directions that shear or turn, but keep their volume exactly. Near a bifurcation,
     # the volume changes slowly, but it does change.
-    noise = leg.steps * (limits.rtol if system.is_flow else 10 * system.eps)
-    neutral = (jnp.abs(worst) < 2) & (
-        jnp.abs(jnp.sum(jnp.where(own & (growth > -2), growth, 0))) < smaller(noise, 1e-3)
-    )
-    return jnp.where(neutral, jnp.where(mature | ~rests, 1, 0), 1 - jnp.exp(worst))
+    noise = smaller(leg.steps * (limits.rtol if system.is_flow else 10 * system.eps), 1e-3)
+    neutral = (jnp.abs(worst) < 2) & (jnp.abs(jnp.sum(jnp.where(own & (growth > -2), growth, 0))) < noise)
+    return jnp.where(neutral, may_be_neutral, 1 - jnp.exp(worst))
 
 
-def _spectrum(system: System, limits: Limits, rates: Array, before: Array, time: Array) -> tuple[Array, Array, Array]:
+def _spectrum(
+    system: System, limits: Limits, rates: Array, before: Array, along: Array, time: Array
+) -> tuple[Array, Array, Array]:
     """A cycle's exponents from the rates over two legs, their errors, and whether those are small enough to stop.
 
-    Over whole cycles, the rate of a real multiplier converges exponentially. The two of a complex pair swing about
-    their common value for ever, but their mean doesn't, so it replaces both.
+    Over whole cycles, the rate of a lone real multiplier converges exponentially. Two whose tangents are still mixed
+    swing against each other, while their sum is exact. They are a complex pair, and share that sum; or one of them is
+    the zero `along` the flow, and the other has it all.
     """
     change = jnp.where(rates == before, 0, rates - before)
     exponents, errors, free = list(rates), list(jnp.abs(change)), jnp.array(True)
     for i in range(system.rank - 1):
-        gap = jnp.abs(rates[i] - rates[i + 1])
+        gap, total, has_zero = jnp.abs(rates[i] - rates[i + 1]), rates[i] + rates[i + 1], along[i] | along[i + 1]
         swing, drift = jnp.abs(change[i] - change[i + 1]), jnp.abs(change[i] + change[i + 1])
-        pair = free & (gap * time < 8) & (swing > 0.05 * gap) & (drift < 0.1 * swing)
-        doubt = jnp.where(
-            swing > 0.3 * gap, 0, gap
-        )  # two real multipliers that are still being told apart swing a little
+        mixed = free & (gap * time < 8) & (swing > 0.05 * gap) & (drift < 0.1 * swing)
+        mixed &= ~has_zero | (jnp.abs(total) * time < 4)
+        doubt = jnp.where(has_zero | (swing > 0.3 * gap), 0, gap)  # two close real multipliers swing a little too
         for j in (i, i + 1):
-            exponents[j] = jnp.where(pair, (rates[i] + rates[i + 1]) / 2, exponents[j])
-            errors[j] = jnp.where(pair, (drift + doubt) / 2, errors[j])
-        free = ~pair
+            exponents[j] = jnp.where(mixed, jnp.where(has_zero, total * ~along[j], total / 2), exponents[j])
+            errors[j] = jnp.where(mixed, drift + doubt / 2, errors[j])
+        free = ~mixed
     values, error = jnp.stack(exponents), jnp.stack(errors)
     accurate = jnp.all(error <= 1e-4 * (jnp.abs(values) + 1 / time))
     largest = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))

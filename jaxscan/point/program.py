@@ -162,7 +162,7 @@ class PointProgram:
             (verdict.exponents, verdict.errors, verdict.extinct),
         )
         if system.autonomous:  # with no zero among them, the field is discontinuous and the tangents are wrong
-            missing = periodic & (jnp.min(jnp.abs(exponents) - errors) * cycle.time > 0.01)
+            missing = periodic & (jnp.min(jnp.abs(exponents) - 5 * errors) * cycle.time > 0.01)
             exponents, errors = pick(missing, (jnp.nan, jnp.nan), (exponents, errors))
         exponents, errors = report.descending(system, exponents, errors)
         low, high, average = pick(

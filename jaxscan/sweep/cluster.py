@@ -134,21 +134,21 @@ class Cluster:
         """Keep two tasks per worker thread in flight. A task has enough points to fill a worker's lanes."""
         source, engine, lanes = iter(tiles), self._attrs["engine"], self._attrs["lanes"]
         flying: set[Any] = set()
-        done = 0
+        landing, done = _distributed().as_completed(loop=self.client.loop), 0
         try:
             with self._explained():
                 while True:
                     room = 2 * max(sum(self.client.nthreads().values()), 1)
                     while len(flying) < room and (first := next(source, None)) is not None:
                         more = itertools.islice(source, 4 * lanes // math.prod(layout.extent(first)))
-                        flying.add(self._submit("_compute", engine, lanes, [first, *more]))
+                        flying.add(future := self._submit("_compute", engine, lanes, [first, *more]))
+                        landing.add(future)
                     if not flying:
                         return
-                    for future in _distributed().wait(flying, return_when="FIRST_COMPLETED").done:
-                        flying.remove(future)
-                        for tile, rows in self._result(future):
-                            progress(done := done + len(rows))
-                            yield tile, rows
+                    flying.remove(future := next(landing))
+                    for tile, rows in self._result(future):
+                        progress(done := done + len(rows))
+                        yield tile, rows
         finally:
             if flying and self.client.status == "running":
                 self.client.cancel(list(flying))

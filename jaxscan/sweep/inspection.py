@@ -110,7 +110,9 @@ def _check_signature(model: Model) -> None:
 
 def _trace(what: str, function: Callable[..., Any], shapes: list[Any]) -> Any:
     try:
-        return jax.make_jaxpr(function)(*shapes)
+        traced = jax.make_jaxpr(function)(*shapes)
+        _check_indices(traced.jaxpr)
+        return traced
     except Exception as error:
         fix = next((text for kind, text in _FIXES.items() if isinstance(error, kind)), None)
         first_line = (str(error).splitlines() or [""])[0][:300]
@@ -118,6 +120,15 @@ def _trace(what: str, function: Callable[..., Any], shapes: list[Any]) -> Any:
         if "values to unpack" in reason:
             reason += ". Unpack one name for each variable in its state."
         raise JaxscanError(f"{what} can't be run by JAX: {reason}") from error
+
+
+def _check_indices(jaxpr: Any) -> None:
+    """JAX reads u[3] of three variables as u[2], without a word."""
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "dynamic_slice":
+            for size, index in zip(eqn.invars[0].aval.shape, eqn.invars[1:], strict=False):
+                if isinstance(index, Literal) and not 0 <= index.val < size:
+                    raise JaxscanError(f"an index is out of bounds for an array of {size}. Count from 0 to {size - 1}.")
 
 
 def _probes(parameters: int, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -40,7 +40,8 @@ def assert_agree(a, b):
     for name in ("regime", "period", "extinct"):
         np.testing.assert_array_equal(getattr(a, name)[decided], getattr(b, name)[decided], err_msg=name)
     errors = 5 * np.nan_to_num(np.hypot(a.lyapunov_error, b.lyapunov_error))[decided]
-    assert np.isclose(a.lyapunov[decided], b.lyapunov[decided], 1e-6, 1e-9 + errors, equal_nan=True).all()
+    ours, theirs = (np.maximum(each.lyapunov[decided], -30) for each in (a, b))  # a derivative of 1e-16 is one of 0
+    assert np.isclose(ours, theirs, 1e-6, 1e-9 + errors, equal_nan=True).all()
     settled = decided & (a.regime <= 2)
     for name in ("cycle_time", "minimum", "maximum", "average"):
         np.testing.assert_allclose(getattr(a, name)[settled], getattr(b, name)[settled], 1e-3, 1e-7, err_msg=name)

@@ -267,3 +267,16 @@ def test_ranges_and_averages_of_a_fixed_run(engine):
     result = js.scan(cubic, params={"linear": -1}, **fixed, averages={"power": lambda u, p: u[0] ** 2}, engine=engine)
     found = [result[name].item() for name in ("maximum", "minimum", "final_state", "average", "power")]
     np.testing.assert_allclose(found, [1, np.exp(-5), np.exp(-5), (1 - np.exp(-5)) / 5, (1 - np.exp(-10)) / 10], 1e-3)
+
+
+def test_a_barely_stable_cycle_keeps_its_zero_exponent():
+    @js.flow(state={"x": 1.0, "y": 0.0}, params={"mu": 0})
+    def sheared(t, u, p):
+        excess = u[0] ** 2 + u[1] ** 2 - 1
+        return -p.mu * excess * u[0] - (1 + excess) * u[1], -p.mu * excess * u[1] + (1 + excess) * u[0]
+
+    mu = np.logspace(-4.5, -1, 30)
+    result = js.scan(sheared, {"mu": mu}, transient=0)
+    assert set(labels(result)) == {"periodic"}
+    assert_near(result.isel(mu=-1), [0, -0.2])
+    assert (abs(result.lyapunov - np.column_stack([0 * mu, -2 * mu])) < 5 * result.lyapunov_error + 1e-6).all()

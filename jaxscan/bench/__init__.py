@@ -1,0 +1,1 @@
+"""Measure how fast scans run on this machine."""
