@@ -64,7 +64,7 @@ class Follower:
         self.program = WalkProgram(self.system, kind)
         section = self.system.section
         traits = (self.model.kind, self.model.positive, tuple(self.system.circles), section and section.direction)
-        key = (job.findings.digest, traits, repr(self.system.solver), job.settings.engine, kind)
+        key = (job.findings.digest, traits, self.system.forced, repr(self.system.solver), job.settings.engine, kind)
         self.engine = _compiled.get(key, self._build)
         self._lanes = self.engine.lanes()[0]
 

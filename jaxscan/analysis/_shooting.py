@@ -72,7 +72,7 @@ def refine(follower: Follower, frame: Frame, guesses: Cycles, max_steps: float) 
         moves, delays, monodromy = _newton(gaps, matrices, normals)
         length = np.maximum(np.abs(moves).max(axis=(1, 2)), np.abs(delays / cycles.times).max(axis=1))
         closed = np.abs(gaps).max(axis=(1, 2)) < tolerance
-        # In a family of cycles the equations are singular, and a last correction would be noise.
+        # Where the equations are nearly singular, a last correction would be noise.
         share = np.where(closed, length < 1e-6, np.minimum(_LONGEST_MOVE / length, 1))[:, None]
         cycles = Cycles(frame.move(cycles.nodes, share[..., None] * moves), cycles.times + share * delays)
         if follower.system.autonomous:
@@ -117,7 +117,9 @@ def _newton(gaps: np.ndarray, matrices: np.ndarray, velocities: np.ndarray) -> t
         monodromy = across[:, i] @ matrices[:, i] @ monodromy
         total = across[:, i] @ (gaps[:, i] + matrices[:, i] @ total)
     finite = np.isfinite(monodromy).all(axis=(1, 2), keepdims=True)
-    move = np.linalg.pinv(identity - np.where(finite, monodromy, 0), rtol=1e-15) @ total
+    left, values, right = np.linalg.svd(identity - np.where(finite, monodromy, 0))
+    # A multiplier of 1 belongs to a family of cycles, along which there is no reason to move.
+    move = right.mT @ (left.mT @ total / np.where(values > 1e-9, values, np.inf)[..., None])
     moves, delays = [], []
     for i in range(segments):
         moves.append(move[..., 0])

@@ -213,7 +213,7 @@ class _Search:
             if (np.abs(orbit.multipliers) < 1 + 1e-6).all():
                 distance = KDTree(cycle).query(self.points)[0]
                 early, late = distance[: len(distance) // 2 + 1].min(), distance[-len(cycle) :].max()
-                if late < 1e-4 or late < 0.9 * early:
+                if late < max(orbit.precision, 1e-4) or late < 0.9 * early:
                     limits.append((late, orbit))
         if limits:
             return [min(limits, key=lambda limit: limit[0])[1]]

@@ -13,6 +13,7 @@ from jaxscan.errors import JaxscanError, count, number
 from jaxscan.model import Model, Section
 
 _PILOT = 512  # steps from which a flow's time scale is judged
+_ENDLESS = 1e28  # a time that so few steps reach only if nothing limits them: the model has no time scale
 _SAMPLES = (1000, 10**6)  # the fewest and the most, if the user gives no step
 
 
@@ -48,6 +49,8 @@ def trajectory(
     follower = Follower(job, "samples", observe)
     walks = follower.start()
     follower.settle(walks)
+    if job.settings.transient is None and walks["t"][0] > _ENDLESS:
+        walks = follower.start()
     duration, step = _sampling(follower, walks, step)
     intervals = duration / step * (1 + 1e-12)
     if intervals * (1 + job.system.size) > MAX_NUMBERS:
@@ -127,7 +130,7 @@ def _sampling(follower: Follower, walks: np.ndarray, step: float | None) -> tupl
     pilot = walks.copy()
     follower.run(pilot, _PILOT, in_steps=True)
     pace = float(pilot["t"][0] - walks["t"][0]) / _PILOT or 1.0
-    if pace > 1e50:  # nothing in the model limits the step, so it has no time scale
+    if pace > _ENDLESS / _PILOT:
         pace = 1.0
     duration = duration or max(_round(pace * limits.duration), 100 * (step or 0))
     return duration, step or _round(min(max(pace / 4, 2.5 * duration / _SAMPLES[1]), duration / _SAMPLES[0]))

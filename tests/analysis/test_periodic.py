@@ -82,6 +82,16 @@ def test_a_forced_flows_cycles_close_under_scipy():
         np.testing.assert_allclose(end, start, atol=1e-6)
 
 
+def test_of_a_family_of_cycles_the_one_through_the_start_is_found():
+    @js.flow(state={"x": 2.0, "y": 1.0}, positive=True)
+    def lotka_volterra(t, u, p):
+        return u[0] * (1 - u[1]), u[1] * (u[0] - 1)
+
+    orbits = js.periodic_orbits(lotka_volterra, max_period=2, duration=1000)
+    np.testing.assert_allclose(orbits.state, [[[2, 1]]], rtol=1e-4)
+    np.testing.assert_allclose(orbits.multipliers, [[1]], rtol=1e-6)
+
+
 def test_a_locked_circle_map():
     @js.discrete_map(state={"theta": 0.1}, params={"omega": 0.5, "k": 0.9}, angles={"theta": 1})
     def circle(u, p):

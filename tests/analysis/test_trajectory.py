@@ -43,6 +43,13 @@ def test_default_times_follow_the_time_scale(omega):
     assert orbit.sizes["time"] / turns > 20
 
 
+def test_a_model_without_a_time_scale_starts_at_zero():
+    orbit = js.trajectory(spring, params={"omega": 0})
+    assert orbit.time[0] == 0
+    assert (np.diff(orbit.time) > 0).all()
+    assert (orbit.state == [1, 0]).all()
+
+
 def test_a_map_gives_its_iterates():
     expected = [np.array([0.1, 0.1])]
     for _ in range(300):
