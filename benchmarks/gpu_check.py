@@ -116,8 +116,9 @@ def main(names):
                 theirs, _ = stepping_loop(lowered.compile().as_text(), 2 if model.kind == "flow" else 1)
             steps = program.stepper.ROUND // turns
             print(
-                f"| `{model.name}` | {dtype} | {steps} | {ours.kernels} | {ours.inner_loops} | {ours.operations:,.0f} | "
-                f"{ours.bytes:,.0f} | {theirs.kernels} kernels, {theirs.inner_loops} inner loops, "
+                f"| `{model.name}` | {dtype} | {steps} | {ours.kernels} | {ours.inner_loops} | "
+                f"{ours.operations:,.0f} | {ours.bytes:,.0f} | "
+                f"{theirs.kernels} kernels, {theirs.inner_loops} inner loops, "
                 f"{theirs.operations:,.0f} operations, {theirs.bytes:,.0f} bytes |",
                 flush=True,
             )

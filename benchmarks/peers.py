@@ -93,7 +93,7 @@ def c_loop(workload, rows):
 
 
 def heyoka(workload, rows, tolerance=1e-8, lanes=(8, 16), interval=plain.INTERVAL, start=None, skip=0):
-    """Its batch integrator on the variational equations, at its best batch size. Only the integrator is timed, not QR."""
+    """Its batch integrator on the variational equations, at its best batch size. QR is not timed."""
     import heyoka as hy
 
     model, n = workload.model, len(workload.model.state)

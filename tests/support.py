@@ -11,7 +11,19 @@ from jaxscan.point.report import Report
 from jaxscan.sweep.job import prepare
 
 ROOT = Path(__file__).parents[1]
-NAMES = np.array("pending fixed_point periodic quasiperiodic chaotic hyperchaotic diverged undecided failed".split())
+NAMES = np.array(
+    [
+        "pending",
+        "fixed_point",
+        "periodic",
+        "quasiperiodic",
+        "chaotic",
+        "hyperchaotic",
+        "diverged",
+        "undecided",
+        "failed",
+    ]
+)
 
 
 def labels(result):

@@ -1,6 +1,7 @@
 """The hardware that JAX can see."""
 
 import functools
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,6 @@ def memory(device: Any) -> int:
 
 @functools.cache
 def mention_idle_card() -> None:
-    if not jax.config.jax_platforms and _NVIDIA.is_dir() and any(_NVIDIA.iterdir()):
+    if not os.environ.get("JAX_PLATFORMS") and _NVIDIA.is_dir() and any(_NVIDIA.iterdir()):
         message = "This machine has an NVIDIA card, but JAX can't use it. Install jaxscan with the extra [cuda]."
         warnings.warn(message, JaxscanWarning, stacklevel=2)

@@ -121,7 +121,7 @@ class Xla:
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
     """A point program is hundreds of tiny kernels, which gain nothing from costly optimisation. XLA's options vary."""
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_use_fusion_emitters": False,

@@ -23,7 +23,7 @@ def own_exponents(system: System, absent: Array) -> Array:
     """Which tangent vectors describe the orbit itself, and not how an absent variable would invade it."""
     if system.rank < system.size:
         return jnp.ones(system.rank, bool)
-    return np.arange(system.rank, dtype=system.dtype) < jnp.sum(~absent, dtype=system.dtype)
+    return jnp.arange(system.rank, dtype=system.dtype) < jnp.sum(~absent, dtype=system.dtype)
 
 
 def faint(system: System, recent: Stretch, peak: Array) -> Array:

@@ -1,32 +1,16 @@
 """The point program: follow one orbit, round after round, until it has a label."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import cycles, extinction, flows, maps, report, solvers, windows
-from jaxscan.point.cycles import Search
-from jaxscan.point.report import Report
-from jaxscan.point.stretch import Stretch
+from jaxscan.point import cycles, extinction, flows, health, maps, report, solvers, windows
+from jaxscan.point.state import State
 from jaxscan.point.system import Limits, Point, System, larger, pick, smaller, when
-from jaxscan.point.windows import Verdict, Window
+from jaxscan.point.windows import Verdict
 from jaxscan.regime import Regime
-
-
-class State(NamedTuple):
-    point: Point
-    own: Array  # the exponents that count for the label
-    orbit: Any
-    steps: Array
-    measuring: Array  # the transient is over
-    measured_leg: Array  # and it was when the leg began
-    spent: Array  # the length of the windows before this one
-    search: Search
-    window: Window
-    verdict: Verdict
-    regime: Array  # pending until the point is done
 
 
 class PointProgram:
@@ -50,7 +34,7 @@ class PointProgram:
         return State(point, own, orbit, zero, measuring, measuring, zero, search, window, verdict, zero)
 
     def done(self, state: State) -> Array:
-        return state.regime != Regime.PENDING
+        return state.done
 
     def advance(self, state: State) -> State:
         point, limits, search, window = state.point, state.point.limits, state.search, state.window
@@ -77,7 +61,7 @@ class PointProgram:
         )
         state = when(over & ~resting, self._end_leg, state)
         state = when((state.window.left <= 0) & ~self.done(state), self._end_window, state)
-        return self._nudge(self._check_health(state, piece, search.peak), piece)
+        return health.nudge(self.system, health.check(self.system, self.stepper, state, piece, search.peak), piece)
 
     def _knows_cycle(self, state: State) -> Array:
         cycle = state.search.cycle
@@ -126,62 +110,5 @@ class PointProgram:
             regime=jnp.where(stop, jnp.where(settled, self._cycle_regime(state), regime), state.regime),
         )
 
-    def _check_health(self, state: State, piece: Stretch, peak: Array) -> State:
-        """An orbit has diverged if it is absurdly large, or at a record height when it runs into a singularity."""
-        system, start = self.system, jnp.max(jnp.abs(state.point.start))
-        decades = (
-            (100 if system.model.positive else 30) if self.dtype.itemsize == 8 else 15 * (1 + system.model.positive)
-        )
-        top = jnp.where(piece.steps > 0, piece.top, 0)
-        escaped = jnp.any((top > 10.0**decades * larger(start, 1)) & (piece.low <= piece.high))
-        soaring = self.stepper.singular(state.orbit) & jnp.any((top >= peak) & (top > 100 * start))
-        hopeless = self.stepper.stuck(state.orbit) | ((state.steps > state.point.limits.max_steps) & ~self.done(state))
-        regime = jnp.where(hopeless, jnp.where(soaring, Regime.DIVERGED, Regime.FAILED), state.regime)
-        return state._replace(regime=jnp.where(escaped, Regime.DIVERGED, regime).astype(self.dtype))
-
-    def _nudge(self, state: State, piece: Stretch) -> State:
-        """Exact arithmetic can hold an orbit on a point or a subspace that repels. Add what rounding would have.
-
-        A variable that has collapsed to zero is lifted off it, unless that is where the user started it.
-        """
-        system, u, start = self.system, state.orbit.u, state.point.start
-        repels = jnp.any(piece.growth.tangents > 1e-3) & ~self.done(state)
-        dither = 1 - system.eps * (1 + np.arange(system.size, dtype=self.dtype) % 7)
-        collapsed = repels & (piece.top < system.floor) & (start != 0) & ~system.populations
-        u = jnp.where(collapsed, jnp.where(start > 0, 1, -1) * system.floor, jnp.where(repels, u * dither, u))
-        window = state.window._replace(revived=state.window.revived | collapsed)
-        return state._replace(orbit=state.orbit._replace(u=u.astype(self.dtype)), window=window)
-
     def finish(self, state: State) -> Array:
-        system, cycle, verdict, whole = self.system, state.search.cycle, state.verdict, state.window.whole
-        periodic = state.regime == Regime.PERIODIC
-        settled = periodic | (state.regime == Regime.FIXED_POINT)
-        exponents, errors, extinct = pick(
-            settled,
-            (cycle.exponents, cycle.errors, cycle.extinct),
-            (verdict.exponents, verdict.errors, verdict.extinct),
-        )
-        if system.autonomous:  # with no zero among them, the field is discontinuous and the tangents are wrong
-            missing = periodic & (jnp.min(jnp.abs(exponents) - 5 * errors) * cycle.time > 0.01)
-            exponents, errors = pick(missing, (jnp.nan, jnp.nan), (exponents, errors))
-        exponents, errors = report.descending(system, exponents, errors)
-        low, high, average = pick(
-            periodic | (settled & (state.point.limits.early_exit > 0)),
-            (cycle.low, cycle.high, cycle.average),
-            (whole.low, whole.high, whole.integral / whole.time),
-        )
-        average, quantities = jnp.split(average, [system.size])
-        if system.is_flow and system.model.angles:
-            rotates = (system.circles > 0) & (high - low >= system.circles * 0.999)
-            shift = system.difference(average, 0 * average) - average
-            turned = (0, system.circles, jnp.nan)
-            low, high, average = pick(rotates, turned, (low + shift, high + shift, average + shift))
-        final = system.wrap(self.stepper.position(state.orbit))
-        states = [jnp.where(jnp.abs(x) < 1e3 * system.floor, 0, x) for x in (low, high, average, final)]
-        lost = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED)
-        measures = [report.kaplan_yorke(system, exponents, errors), exponents, errors, *states, quantities]
-        dimension, exponents, errors, *states = (jnp.where(lost, jnp.nan, x) for x in measures)
-        period, time = jnp.where(periodic, cycle.period, 0), jnp.where(periodic, cycle.time, jnp.nan)
-        return Report(state.regime, period, time, dimension, exponents, errors, extinct & ~lost, *states).pack(
-            self.dtype
-        )
+        return report.write(self.system, state, self.stepper.position(state.orbit)).pack(self.dtype)

@@ -1,6 +1,7 @@
 """One attempt at a step of a flow and its tangent vectors, by a diffrax solver, and the size of the next attempt."""
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import diffrax
@@ -82,7 +83,7 @@ def _with_tolerance(solver: Any, rtol: Array) -> Any:
     for name, value in ("rtol", rtol), ("atol", rtol), ("norm", norm):
         given = getattr(solver.root_finder, name)
         if not (callable(given) or isinstance(given, float | Array)):
-            solver = eqx.tree_at(lambda solver, name=name: getattr(solver.root_finder, name), solver, value)
+            solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
     return solver
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxscan.model import Model, Section, evaluate, quantity
 
@@ -120,7 +121,7 @@ class System:
         return np.divide(1, self.circles, out=np.zeros_like(self.circles), where=self.circles > 0)
 
 
-def pick(condition: Array, yes: Tree, no: Tree) -> Tree:
+def pick(condition: Array, yes: Any, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
@@ -129,12 +130,12 @@ def when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     return jax.lax.cond(condition, change, lambda same: same, value)
 
 
-def larger(a: Array, b: Array) -> Array:
+def larger(a: Array, b: ArrayLike) -> Array:
     """The maximum, or `b` if `a` is NaN. One instruction, where `jnp.maximum` takes three."""
     return jnp.where(a > b, a, b)
 
 
-def smaller(a: Array, b: Array) -> Array:
+def smaller(a: Array, b: ArrayLike) -> Array:
     return jnp.where(a < b, a, b)
 
 

@@ -34,7 +34,7 @@ def generic(system: System) -> np.ndarray:
 
 
 def seed(system: System, absent: Array) -> Array:
-    """The first vectors leave absent variables at zero, so that the orbit's own exponents come before invasion rates."""
+    """The first vectors leave absent variables at zero, so the orbit's own exponents come before invasion rates."""
     if system.rank < system.size:
         return jnp.asarray(generic(system))
     inside = np.arange(carried(system), dtype=system.dtype) < jnp.sum(~absent, dtype=system.dtype)
@@ -49,7 +49,7 @@ def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Ar
     if not uses_volume(system):
         volume = jnp.zeros((), system.dtype)
     elif system.is_flow:
-        volume = sum(images[i, i] for i in range(system.size))
+        volume = jnp.sum(jnp.stack([images[i, i] for i in range(system.size)]))
     else:
         volume = images[0, 0] * images[1, 1] - images[0, 1] * images[1, 0]
     return value, jnp.sum(vectors[:, :, None] * images, axis=1) if formed else images, volume

@@ -27,17 +27,15 @@ def difference(stored: xr.Dataset, layout: Layout, attrs: Mapping[str, Any]) -> 
     if (dims := list(stored["regime"].dims)) != list(layout.grid):
         return f"its dimensions are {dims}, not {list(layout.grid)}"
     for name, values in layout.grid.items():
-        if not np.array_equal(old := stored[name].values, values):
-            both = [f"{len(v)} from {v[0]:g} to {v[-1]:g}" for v in (old, values)]
+        if not np.array_equal(before := stored[name].values, values):
+            both = [f"{len(v)} from {v[0]:g} to {v[-1]:g}" for v in (before, values)]
             return f"its axis {name} has other values" + (" ({}, not {})".format(*both) if both[0] != both[1] else "")
     for name in [name for name in {**attrs, **stored.attrs} if name not in _CIRCUMSTANCES | set(_FINGERPRINTS)]:
         old, new = stored.attrs.get(name), attrs.get(name)
+        if old != new and name in _TABLES and old and new:
+            return _first_change(name, json.loads(old), json.loads(new))
         if old != new:
-            return (
-                _first_change(name, json.loads(old), json.loads(new))
-                if name in _TABLES and old and new
-                else (f"its {name} is {old}, not {new}")
-            )
+            return _first_change(name, old, new)
     for name, what in _FINGERPRINTS.items():
         if not same_equations(stored.attrs.get(name, ()), attrs.get(name, ())):
             return f"{what} of {attrs['model']} have been edited since"

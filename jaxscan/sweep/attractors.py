@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxscan.point.report import Report
 from jaxscan.regime import Regime
 
 Orbits = Mapping[str, np.ndarray]
-NEEDED = ("regime", "period", "cycle_time", "lyapunov", "lyapunov_error", "extinct")
-NEEDED += ("minimum", "maximum", "average", "final_state")
+NEEDED = tuple(name for name in Report._fields if name not in ("kaplan_yorke", "averages"))
 MOST = 128  # at one parameter point. A conservative system has another orbit for every start.
 
 

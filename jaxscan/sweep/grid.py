@@ -42,8 +42,8 @@ class Grid:
 
     def box(self) -> np.ndarray:
         """Two rows, with the least and the greatest value of each parameter and of each variable's start."""
-        fixed = {name: [start[name] for start in self.starts] for name in self.model.state}
-        columns = [self.axes.get(name, values) for name, values in {**self.params, **fixed}.items()]
+        fixed = [{**self.params, **start} for start in self.starts]
+        columns = [self.axes.get(name, np.array([row[name] for row in fixed])) for name in fixed[0]]
         return np.array([[np.min(column), np.max(column)] for column in columns]).T
 
     def tile(self, points: int) -> tuple[int, ...]:

@@ -124,10 +124,13 @@ def _trace(what: str, function: Callable[..., Any], shapes: list[Any]) -> Any:
 
 def _check_indices(jaxpr: Any) -> None:
     """JAX reads u[3] of three variables as u[2], without a word."""
+    written = {}  # the literal index behind each choice between i and i + size
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "dynamic_slice":
+        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal):
+            written[eqn.outvars[0]] = eqn.invars[1].val
+        elif eqn.primitive.name == "dynamic_slice":
             for size, index in zip(eqn.invars[0].aval.shape, eqn.invars[1:], strict=False):
-                if isinstance(index, Literal) and not 0 <= index.val < size:
+                if not isinstance(index, Literal) and not -size <= written.get(index, 0) < size:
                     raise JaxscanError(f"an index is out of bounds for an array of {size}. Count from 0 to {size - 1}.")
 
 

@@ -33,8 +33,8 @@ def recall(result: xr.Dataset, model: Model | None = None, section: Section | No
 
     initial = json.loads(attrs["initial"])
     if isinstance(initial, list):
-        chosen = result["start"].values
-        initial = [fixed(initial[i]) for i in chosen] if chosen.ndim else fixed(initial[chosen])
+        kept = result["start"].values
+        initial = [fixed(initial[i]) for i in kept] if kept.ndim else fixed(initial[kept])
     else:
         initial = fixed(initial)
     chosen = {name: attrs[name] for name in settings.NAMES if attrs.get(name, "auto") != "auto" and name != "engine"}

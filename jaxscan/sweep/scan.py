@@ -140,7 +140,7 @@ def _fill(job: Job, target: Memory | Writer, start: Callable[[], Local | Cluster
             for tile, rows in results:
                 values = assemble.variables(job, tile, rows)
                 target.write(tile, values)
-                failed += np.count_nonzero(values["regime"] == Regime.FAILED)
+                failed += int(np.count_nonzero(values["regime"] == Regime.FAILED))
     assemble.number_basins(job, target, again=bool(tiles))
     if failed:
         warnings.warn(f"{failed:,} point(s) failed. {summary.advice_on_failure(target.attrs)}", JaxscanWarning, 3)

@@ -51,7 +51,9 @@ SPECIAL = [0.0, 1.0, -1.0, 0.5, np.inf, -np.inf, np.nan, 1e300, -1e300, 1e-300, 
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", "exp exp2 expm1 log log1p sin cos tan sinh cosh tanh arctan arcsin".split())
+@pytest.mark.parametrize(
+    "name", ["exp", "exp2", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan", "arcsin"]
+)
 def test_functions_are_accurate_to_a_few_ulp(name, dtype):
     with np.errstate(all="ignore"):
         x = np.concatenate([WIDE, RANDOM.uniform(-3, 3, 4000), SPECIAL]).astype(dtype)

@@ -81,7 +81,9 @@ def test_a_start_on_an_unstable_point(engine):
 
 
 def test_transient_chaos_ends_on_the_fixed_point():
-    result = js.scan(js.models.lorenz, {"x": np.linspace(5, 15, 40)}, params={"rho": 21}, transient=0)
+    result = js.scan(
+        js.models.lorenz, {"x": np.linspace(0.5, 3, 40)}, params={"rho": 21}, initial={"z": 17}, transient=0
+    )
     assert set(labels(result)) == {"fixed_point"}
     eigenvalues = np.roots([1, 10 + 8 / 3 + 1, 8 / 3 * (10 + 21), 2 * 10 * 8 / 3 * 20])
     np.testing.assert_allclose(result.lyapunov, np.tile(np.sort(eigenvalues.real)[::-1], (40, 1)), rtol=1e-3)

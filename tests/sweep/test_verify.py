@@ -21,9 +21,9 @@ def test_an_artefact_of_a_short_run_is_found():
     """Just below the crisis at rho = 24.06, Lorenz's chaos is a long transient."""
     result = js.scan(
         js.models.lorenz,
-        {"x": np.linspace(-0.9, 0, 60)},
+        {"x": np.linspace(0.5, 3, 60)},
         params={"rho": 22.3},
-        initial={"z": 0},
+        initial={"z": 18},
         transient=0,
         duration=100,
     )

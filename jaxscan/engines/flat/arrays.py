@@ -187,6 +187,6 @@ MOVES: dict[str, Callable[[list[Nodes], dict[str, Any]], Any]] = {
     "stack": lambda a, p: np.stack(a, p["axis"]),
     "unstack": lambda a, p: list(np.moveaxis(a[0], p["axis"], 0)),
     "tile": lambda a, p: np.tile(a[0], p["reps"]),
-    "dynamic_slice": lambda a, p: dynamic_slice(a[0], [start[()] for start in a[1:]], p["slice_sizes"]),
-    "dynamic_update_slice": lambda a, p: dynamic_update_slice(a[0], a[1], [start[()] for start in a[2:]]),
+    "dynamic_slice": lambda a, p: dynamic_slice(a[0], [start.item() for start in a[1:]], p["slice_sizes"]),
+    "dynamic_update_slice": lambda a, p: dynamic_update_slice(a[0], a[1], [start.item() for start in a[2:]]),
 }

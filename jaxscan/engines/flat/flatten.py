@@ -40,7 +40,8 @@ class Flattener:
         env.update(zip(jaxpr.invars, args, strict=True))
 
         def read(var: Any) -> Nodes:
-            return arrays.constants(self.graph, var.val, var.aval.dtype) if isinstance(var, Literal) else env[var]
+            dtype = var.aval.dtype
+            return arrays.constants(self.graph, var.val, dtype) if isinstance(var, Literal) else env[var]
 
         for eqn in jaxpr.eqns:
             result = self.equation(eqn, [read(var) for var in eqn.invars])
@@ -166,7 +167,7 @@ class Flattener:
         return result
 
     def _on_cond(self, eqn: Any, args: list[Nodes]) -> list[Nodes]:
-        which, operands, branches = args[0][()], args[1:], eqn.params["branches"]
+        which, operands, branches = args[0].item(), args[1:], eqn.params["branches"]
         if which.known:
             return self.call(branches[int(which.detail)], operands)
         results = self.call(branches[0], operands)
@@ -180,7 +181,7 @@ class Flattener:
         i, j = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
         carry = args[j:]
         for _ in range(_MAX_UNROLLED):
-            proceed = self.call(test, args[:i] + carry)[0][()]
+            proceed = self.call(test, args[:i] + carry)[0].item()
             if proceed.equals(False):
                 return carry
             if not proceed.known:

@@ -160,7 +160,8 @@ _IN_FLOAT64: dict[str, Callable[..., Node]] = {
     "cosh": _cosh,
     "tanh": _tanh,
     "logistic": lambda x: x.alike(1) / (_exp(-x) + 1),
-} | {name: functools.partial(_library, name) for name in _LIBRARY.split()}
+    **{name: functools.partial(_library, name) for name in _LIBRARY.split()},
+}
 
 
 def expand(name: str, *args: Node) -> Node:
