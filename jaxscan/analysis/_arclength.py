@@ -42,7 +42,7 @@ def _row_sizes(matrix: np.ndarray) -> np.ndarray:
 
 
 def _jacobian(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """By central differences: the residual holds eigenvalues, and an error here slows Newton's method but moves no root."""
+    """By central differences, as the residual holds eigenvalues. An error here slows the steps but moves no root."""
     h = np.sqrt(10 * problem.noise)
     return np.array([problem.residual(x + d, x) - problem.residual(x - d, x) for d in h * np.eye(len(x))]).T / (2 * h)
 

@@ -23,6 +23,7 @@ from jaxscan.sweep.scan import scan
 KINDS = ("fold", "transcritical", "period_doubling", "hopf", "neimark_sacker")
 _STRIDE = 1 / 50  # the longest step in a parameter, as a share of its axis
 _MOST_POINTS = 600  # in each direction
+_HALVINGS = 10
 _EDGE, _CLOSED, _STUCK = "the edge of the axes", "the curve closes", "no further step converges"
 _TOO_LONG = f"{_MOST_POINTS} points were computed"
 _RESERVED = ("point", "component", "mode", "state", "eigenvalues", "multipliers", "cycle_time")
@@ -131,6 +132,10 @@ class _Critical:
         sizes = np.abs(factors)
         return float(np.sign(np.prod(factors / np.where(sizes > 0, sizes, 1)).real) * np.prod(np.sort(sizes)[:3]))
 
+    def unstable(self, x: np.ndarray) -> int:
+        values = self.branch.spectrum(x)
+        return int(np.sum(values.real > 0 if self.branch.at_rest else np.abs(values) > 1))
+
     def genuine(self, x: np.ndarray) -> bool:
         """Two real eigenvalues can pass the test for a complex pair: a neutral saddle, at which nothing happens."""
         factors, members = self._factors(x)
@@ -182,8 +187,10 @@ def _walk(line: _Critical, start: Station, reasons: list[str]) -> Iterator[tuple
     for a, last in _steps(branch, branch, start):
         # Where two branches cross, an eigenvalue passes as at a fold, but the parameter does not turn back.
         turns = line.kind != "fold" or a.tangent[-1] * last.tangent[-1] < 0
-        if turns and (line.test(last.x) > 0) != (line.test(a.x) > 0):
-            near = arclength.locate(branch, a, last.x, line.test)
+        for low, high in _pieces(line, a, last.x, _HALVINGS) if turns else ():
+            if (line.test(low.x) > 0) == (line.test(high) > 0):
+                continue
+            near = arclength.locate(branch, low, high, line.test)
             x = arclength.correct(line, near, None)
             if x is None and line.genuine(near):
                 reasons.append(f"{_place(branch, near)} (a change of stability that can't be refined)")
@@ -194,6 +201,17 @@ def _walk(line: _Critical, start: Station, reasons: list[str]) -> Iterator[tuple
             break
         yield travelled, None
     reasons.append(f"{_place(branch, last.x)} ({reason or _STUCK})")
+
+
+def _pieces(line: _Critical, a: Station, b: np.ndarray, halvings: int) -> Iterator[tuple[Station, np.ndarray]]:
+    """A step, cut finely where stability changes: two bifurcations in one piece would not change the test's sign."""
+    changes = halvings and line.unstable(a.x) != line.unstable(b)
+    middle = arclength.correct(line.branch, (a.x + b) / 2, a.tangent, a) if changes else None
+    if middle is None:
+        yield a, b
+    else:
+        yield from _pieces(line, a, middle, halvings - 1)
+        yield from _pieces(line, a._replace(x=middle), b, halvings - 1)
 
 
 def _place(branch: Branch, x: np.ndarray) -> str:

@@ -44,7 +44,7 @@ def equilibria(
     scale = np.abs(starts).max(axis=0)
     scale = np.where(scale > 0, scale, scale.max() or 1)
     with np.errstate(all="ignore"):
-        roots = _distinct(job, _solve(job, *_guesses(job, starts, scale), scale), scale)
+        roots = _distinct(job, *_solve(job, *_guesses(job, starts, scale), scale), scale)
     jacobians = linearise(job, roots)[1]
     keep = _isolated(model, roots, jacobians, scale)
     roots, values = roots[keep], eigenvalues(jacobians[keep], by_modulus=model.kind == "map")
@@ -87,17 +87,18 @@ def _wrap(job: Job, u: np.ndarray, offset: float) -> np.ndarray:
     return u - circles * np.floor(u / np.where(circles > 0, circles, np.inf) + offset)
 
 
-def _solve(job: Job, u: np.ndarray, free: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The roots that are reached from the rows of `u`, the most accurate first."""
+def _residual(job: Job, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    f, jacobian = linearise(job, u)
+    return (f, jacobian) if job.system.is_flow else (_wrap(job, f - u, 0.5), jacobian - np.eye(u.shape[1]))
 
-    def residual(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        f, jacobian = linearise(job, u)
-        return (f, jacobian) if job.system.is_flow else (_wrap(job, f - u, 0.5), jacobian - np.eye(u.shape[1]))
 
-    typical = np.sort(np.nan_to_num(np.abs(residual(u)[0]), nan=np.inf), axis=0)[len(u) // 2]
+def _solve(job: Job, u: np.ndarray, free: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roots that are reached from the rows of `u`, the simplest first, and the rounding error of each equation."""
+    typical = np.sort(np.nan_to_num(np.abs(_residual(job, u)[0]), nan=np.inf), axis=0)[len(u) // 2]
+    rounding = 1e-14 * np.nan_to_num(typical, posinf=0)
     moved = np.ones(len(u))
     for _ in range(_ITERATIONS):
-        f, jacobian = residual(u)
+        f, jacobian = _residual(job, u)
         size = scale + np.abs(u)
         jacobian = np.where(free[:, None], jacobian * size[:, None], 0)
         moved[~(np.isfinite(f).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2)))] = np.nan
@@ -111,21 +112,26 @@ def _solve(job: Job, u: np.ndarray, free: np.ndarray, scale: np.ndarray) -> np.n
         u[busy] -= size[busy] * step / np.maximum(moved[busy], 1)[:, None]
     u = _wrap(job, u, 1e-9)
     u[np.abs(u) < 1e-13 * scale] = 0
-    f, jacobian = residual(u)
+    f, jacobian = _residual(job, u)
     slack = 1e-12 * (np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ (scale + np.abs(u))[..., None])[..., 0]
-    error = np.where(f == 0, 0, np.abs(f) / (slack + 1e-14 * np.nan_to_num(typical, posinf=0))).max(axis=1)
+    error = np.where(f == 0, 0, np.abs(f) / (slack + rounding)).max(axis=1)
     good = (error <= 1) & ~(moved > _SAME) & ((u >= 0) | ~job.system.populations).all(axis=1)
     # A field that only decays towards infinity ends by underflowing to zero, with its Jacobian.
     good &= np.isfinite(u).all(axis=1) & (jacobian.any(axis=(1, 2)) | ~u.any(axis=1) | (moved > 0))
-    return u[good][np.lexsort((error[good], np.count_nonzero(u[good], axis=1)))]
+    return u[good][np.lexsort((error[good], np.count_nonzero(u[good], axis=1)))], rounding
 
 
-def _distinct(job: Job, roots: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    kept = roots[:0]
-    while len(roots):
-        kept = np.vstack([kept, roots[0]])
-        distance = np.abs(_wrap(job, roots - roots[0], 0.5))
-        roots = roots[(distance > _SAME * (np.abs(roots[0]) + 1e-3 * scale)).any(axis=1)]
+def _distinct(job: Job, roots: np.ndarray, rounding: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    kept, left = roots[:0], np.ones(len(roots), bool)
+    while left.any():
+        root = roots[np.argmax(left)]
+        kept, offset = np.vstack([kept, root]), _wrap(job, roots - root, 0.5)
+        same = (np.abs(offset) <= _SAME * (np.abs(root) + 1e-3 * scale)).all(axis=1)
+        # Rounding smears a multiple root into a patch, all of which solves the equations.
+        close = (np.abs(offset) <= 1e-3 * (np.abs(root) + scale)).all(axis=1)
+        if (left & close & ~same).any():
+            same |= close & (np.abs(_residual(job, root + 0.4 * offset)[0]) <= rounding).all(axis=1)
+        left &= ~same
     return kept[np.lexsort(np.round(kept / scale, 8).T[::-1])]
 
 

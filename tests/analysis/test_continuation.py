@@ -71,6 +71,15 @@ def test_eulers_method_meets_the_flows_hopf_point_as_its_step_shrinks():
     assert 0 < euler.epsilon.item() - hopf.epsilon.item() < 0.01
 
 
+def test_of_two_hopf_points_within_one_step_the_nearer_is_found():
+    @js.flow(state=dict.fromkeys("wxyz", 0.1), params={"r": -1.0})
+    def pair(t, u, p):
+        w, x, y, z = u
+        return (p.r - 0.3) * w - x, w + (p.r - 0.3) * x, (p.r - 0.301) * y - 2 * z, 2 * y + (p.r - 0.301) * z
+
+    assert js.bifurcation_curve(pair, "hopf", {"r": (-1, 1)}).r.item() == pytest.approx(0.3)
+
+
 def test_a_hopf_curve_ends_at_a_bogdanov_takens_point():
     @js.flow(state={"x": -0.5, "y": 0.0}, params={"a": -0.4, "b": -1.0})
     def takens(t, u, p):

@@ -43,6 +43,12 @@ def test_a_double_root_is_one_equilibrium_and_a_near_miss_is_none():
         assert js.equilibria(saddle_node, params={"r": -1e-8}).sizes["equilibrium"] == 0
 
 
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_multiple_root_that_rounding_smears_is_counted_once(power):
+    model = js.flow(state={"x": 1.0, "y": 1.0})(lambda t, u, p: (u[0] ** power + u[1] - 1, u[1] - 1))
+    np.testing.assert_allclose(js.equilibria(model).state, [[0, 1]])
+
+
 def test_a_field_that_only_decays_has_no_root():
     decay = js.flow(state={"x": 1.0})(lambda t, u, p: jnp.exp(-u * u))
     with pytest.warns(js.JaxscanWarning, match="no equilibrium"):
