@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.model import forcing_period, height
+from jaxscan.model import height
 from jaxscan.point import populations, solvers
 from jaxscan.point.observers import Arc
 from jaxscan.point.system import Limits, Point, System, larger, pick, smaller, when
@@ -181,16 +181,9 @@ class WalkProgram:
         point = Point(walk.params, walk.u, Limits(**unused | {"rtol": walk.rtol}))
         return solvers.attempt(self.system, point, walk.t, h, walk.u, walk.vectors, self._tolerance(walk))
 
-    def _longest_step(self, walk: Walk) -> Array:
-        """Error control alone would stride over a whole turn of a steady rotation, or a forcing's brief pulse."""
-        system, longest = self.system, smaller(walk.h, self.system.tiny**-0.25)
-        if system.model.angles:
-            angles, f = system.circles > 0, system.field(walk.t, walk.u, walk.params)
-            longest = smaller(jnp.min(system.circles[angles] / jnp.abs(f[angles])) / 8, longest)
-        return smaller(longest, forcing_period(system.model, walk.params) / 8) if system.forced else longest
-
     def _integrate(self, old: Walk) -> tuple[Walk, _Step]:
-        system, due, wanted = self.system, self._due(old), self._longest_step(old)
+        system, due = self.system, self._due(old)
+        wanted = solvers.longest_step(system, old.params, old.h, system.field(old.t, old.u, old.params))
         target = smaller(due, old.end)
         lands = wanted >= target - old.t
         h = jnp.where(lands, target - old.t, wanted)

@@ -105,17 +105,9 @@ class Stepper:
     def singular(self, orbit: Orbit) -> Array:
         return (orbit.stalled > 0) | self.stuck(orbit)
 
-    def _longest_step(self, point: Point, orbit: Orbit) -> Array:
-        """Error control alone would stride over a whole turn of a steady rotation, or a forcing's brief pulse."""
-        system, longest = self.system, smaller(orbit.h, self.system.tiny**-0.25)
-        if system.model.angles:
-            angles = system.circles > 0
-            longest = smaller(jnp.min(system.circles[angles] / jnp.abs(orbit.f[angles])) / 8, longest)
-        return smaller(longest, forcing_period(system.model, point.params) / 8) if system.forced else longest
-
     def _step(self, point: Point, atol: Array, anchor: Anchor, leg: Stretch, carry: _Carry) -> _Carry:
         system, (old, left, lengths, volume, seen, piece) = self.system, carry
-        wanted = self._longest_step(point, old)
+        wanted = solvers.longest_step(system, point.params, old.h, old.f)
         h, t = smaller(smaller(old.aim, left), wanted), old.t + piece.time
         trial = solvers.attempt(system, point, t, h, old.u, old.vectors, atol)
         vectors, factors = tangents.orthonormalise(trial.vectors)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.errors import JaxscanError, choose
+from jaxscan.model import forcing_period
 from jaxscan.point import tangents
 from jaxscan.point.system import Point, System, larger, smaller
 
@@ -85,6 +86,15 @@ def _with_tolerance(solver: Any, rtol: Array) -> Any:
         if not (callable(given) or isinstance(given, float | Array)):
             solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
     return solver
+
+
+def longest_step(system: System, params: Array, h: Array, f: Array) -> Array:
+    """Cap `h`: error control alone would stride over a whole turn of a steady rotation, or a forcing's brief pulse."""
+    longest = smaller(h, system.tiny**-0.25)
+    if system.model.angles:
+        angles = system.circles > 0
+        longest = smaller(jnp.min(system.circles[angles] / jnp.abs(f[angles])) / 8, longest)
+    return smaller(longest, forcing_period(system.model, params) / 8) if system.forced else longest
 
 
 def step_factor(system: System, error: Array) -> Array:
