@@ -37,8 +37,8 @@ def verify(
     """
     result, points = reader.open_result(result), count(points, "points")
     arguments = recall(result, model, section) | {"dtype": "float64"}
-    model, axes, params, initial = (arguments.pop(name) for name in ("model", "axes", "params", "initial"))
-    job = prepare(model, axes, params, initial, arguments)
+    found, axes, params, initial = (arguments.pop(name) for name in ("model", "axes", "params", "initial"))
+    job = prepare(found, axes, params, initial, arguments)
     result = result.transpose(..., *(dim for dim in ("start", "exponent", "component") if dim in result.dims))
     flat, border = _sample(result, points)
     if not len(flat):

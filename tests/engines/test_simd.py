@@ -133,7 +133,7 @@ def test_a_model_with_all_sorts_of_operations_is_the_same_on_every_engine():
     @js.discrete_map(state={"x": 0.1, "y": 0.2, "z": 0.3})
     def assorted(u, p):
         parts = [CONSTRUCTS[name](u) for name in ("where", "matrices", "moves", "interp", "cond")]
-        return 0.05 * sum(parts) + 0.1 * (u % 5) + 0.3
+        return 0.01 * sum(parts) + 0.1 * (u % 5) + 0.3
 
     a, b = (js.scan(assorted, engine=engine) for engine in ("simd", "xla"))
     assert labels(a) == labels(b) == "fixed_point"

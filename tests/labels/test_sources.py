@@ -25,7 +25,8 @@ def test_a_d_table(engine):
     regular = right & np.isin(expected["regime"], ["fixed_point", "periodic", "quasiperiodic"])
     spectrum = np.column_stack([expected["lambda1"], expected["lambda2"]])
     errors = 3 * report.lyapunov_error * (expected["regime"] == "quasiperiodic")[:, None]
-    assert np.isclose(report.lyapunov[regular], spectrum[regular], rtol=1e-3, atol=2e-5 + errors[regular]).all()
+    found, spectrum = np.maximum(report.lyapunov, -30), np.maximum(spectrum, -30)  # a derivative of 1e-16 is one of 0
+    assert np.isclose(found[regular], spectrum[regular], rtol=1e-3, atol=2e-5 + errors[regular]).all()
 
 
 @pytest.mark.parametrize("model", [CHAIN, plain(CHAIN, positive=True, observe="z")], ids=["built in", "no defaults"])

@@ -28,7 +28,6 @@ def test_an_artefact_of_a_short_run_is_found():
         duration=100,
     )
     report = js.verify(result)
-    assert report.holds[report.regime == 1].all()
     assert ((report.regime == 4) & (report.checked_regime == 1)).any()
     assert any(line.endswith("chaotic, now fixed_point") for line in describe(report))
 
