@@ -13,12 +13,10 @@ from jaxscan.engines.flat.flatten import flatten
 from jaxscan.engines.flat.graph import UnsupportedError
 from jaxscan.engines.pool import cores
 from jaxscan.engines.simd.driver import driver
-from jaxscan.engines.simd.emit import SLOT, Module, operations, scalar_type
+from jaxscan.engines.simd.emit import SLOT, Module, scalar_type
 from jaxscan.engines.simd.functions import expand
 
 __all__ = ["Simd", "UnsupportedError"]
-
-_SMALL = 600  # operations in a loop so short that it waits on its own results, unless two vectors run side by side
 
 
 class Simd:
@@ -63,7 +61,7 @@ def assembly(program: Program, triple: str, register: int) -> tuple[str, int, in
         *advanced, done = flatten(expand, advance, state)
         loaded = flatten(expand, load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype))
         results = flatten(expand, program.finish, state)
-    width = register // program.dtype.itemsize * (2 if operations(advanced) < _SMALL else 1)
+    width = register // program.dtype.itemsize  # two vectors side by side only spill more registers
     module = Module(width)
     parts = [
         module.function("load", 2, {(0, i): node for i, node in enumerate(loaded)}),

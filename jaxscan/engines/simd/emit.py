@@ -35,11 +35,6 @@ def _literal(value: np.generic) -> str:
     return f"{scalar_type(value.dtype)} {text}"
 
 
-def operations(roots: Iterable[Node]) -> int:
-    """The size of the largest loop."""
-    return max(collections.Counter(node.scope for node in needed(roots) if node.scope.repeats).values(), default=0)
-
-
 class Module:
     """The declarations and tables that the functions of one LLVM module share."""
 
