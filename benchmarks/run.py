@@ -190,7 +190,7 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read()).group(1))
 
 def measure_overheads():
     header("A store's cost", "Measure", "Value")
-    for name, points, count in ("map", 2**20, 1), ("map", 2**20, len(CORES)), ("flow", 2**14, len(CORES)):
+    for name, points, count in ("map", 2**20, 1), ("map", 2**20, len(CORES)), ("flow", 2**16, len(CORES)):
         with on_cores(count), tempfile.TemporaryDirectory() as folder:
             stored = min(WORKLOADS[name].time(points, store=f"{folder}/{i}.zarr").seconds for i in range(2))
             ratio = stored / best(WORKLOADS[name], points, 2).seconds

@@ -97,8 +97,8 @@ def extend(search: Search, seen: Watch, piece: Stretch, share: Array) -> tuple[S
 
 
 def closest_pass(system: System, limits: Limits, search: Search) -> Array:
-    """How near the leg came to its anchor, as a share of the orbit's extent."""
-    return jnp.sqrt(search.seen.closest) * LOOSE * _resolution(system, limits)[0]
+    """How near the leg came to its anchor, as a share of the orbit's extent, less what noise can account for."""
+    return (jnp.sqrt(search.seen.closest) * LOOSE - 5) * _resolution(system, limits)[0]
 
 
 def conclude(

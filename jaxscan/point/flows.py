@@ -25,6 +25,7 @@ class Orbit(NamedTuple):
     aim: Array  # the time left until the orbit should be compared with the anchor; infinite if there is none
     landed: Array  # the last step ended on the anchor's plane
     depth: Array  # how often each population has been lifted
+    owed: Array  # the same for each entry of the tangent vectors
     peaks: Peaks
     stalled: Array
 
@@ -50,8 +51,8 @@ class Stepper:
         f, images, _ = tangents.linearise(system, lambda u: system.field(zero, u, point.params), u, vectors)
         rate = jnp.max(jnp.abs(images))
         h = jnp.where((rate > 0) & (rate < jnp.inf), 0.01 / rate, 1e-6)
-        peaks = Peaks(f > 0, u)
-        return Orbit(u, vectors, f, zero, h, zero + jnp.inf, jnp.array(True), jnp.zeros_like(u), peaks, zero)
+        lifts, peaks = (jnp.zeros_like(u), jnp.zeros_like(vectors)), Peaks(f > 0, u)
+        return Orbit(u, vectors, f, zero, h, zero + jnp.inf, jnp.array(True), *lifts, peaks, zero)
 
     def anchored(self, point: Point, orbit: Orbit) -> Orbit:
         """Prepare for a new anchor here. Angles run on freely between anchors, so that they have no jumps."""
@@ -175,8 +176,10 @@ class Stepper:
     def _lift(self, point: Point, orbit: Orbit, t: Array) -> Orbit:
         def lift(orbit: Orbit) -> Orbit:
             shift = populations.shifts(self.system, orbit.u, orbit.depth)
-            u, vectors = populations.shifted(self.system, shift, orbit.u, orbit.vectors)
+            entries = populations.tangent_shifts(self.system, shift, orbit.vectors, orbit.owed)
+            u = orbit.u * populations.factors(self.system, shift)
+            vectors = orbit.vectors * populations.factors(self.system, entries)
             f = self.system.field(t, u, point.params)
-            return orbit._replace(u=u, vectors=vectors, f=f, depth=orbit.depth + shift)
+            return orbit._replace(u=u, vectors=vectors, f=f, depth=orbit.depth + shift, owed=orbit.owed + entries)
 
         return when(populations.out_of_range(self.system, orbit.u, orbit.depth), lift, orbit)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxscan.point import solvers
 from jaxscan.point.state import State
 from jaxscan.point.stretch import Stretch
 from jaxscan.point.system import System, larger
@@ -28,6 +29,14 @@ def check(system: System, stepper: Any, state: State, piece: Stretch, peak: Arra
     hopeless = stepper.stuck(state.orbit) | ((state.steps > state.point.limits.max_steps) & ~state.done)
     regime = jnp.where(hopeless, jnp.where(soaring, Regime.DIVERGED, Regime.FAILED), state.regime)
     return state._replace(regime=jnp.where(escaped, Regime.DIVERGED, regime).astype(system.dtype))
+
+
+def too_stiff(system: System, window: Stretch) -> Array:
+    """Stability, not accuracy, held the steps down, and they never got as far as a second oscillation."""
+    if not system.is_flow or solvers.is_implicit(system.solver):
+        return jnp.array(False)
+    growth = window.growth.relative if system.model.positive else window.growth.tangents
+    return (jnp.min(growth) < -1.5 * window.steps) & (window.laps < 2) & jnp.all(window.events < 2)
 
 
 def nudge(system: System, state: State, piece: Stretch) -> State:

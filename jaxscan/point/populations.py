@@ -38,11 +38,19 @@ def shifts(system: System, u: Array, depth: Array) -> Array:
     return (jnp.any(sinking) & low).astype(u.dtype) - (jnp.any(rising) & high).astype(u.dtype)
 
 
-def shifted(system: System, shift: Array, u: Array, vectors: Array) -> tuple[Array, Array]:
-    """Apply `shifts`. A tangent's entry moves too if it is in proportion to the population, that is, negligible."""
+def factors(system: System, shift: Array) -> Array:
     rung = _rung(system)
-    factor = jnp.where(shift > 0, rung, jnp.where(shift < 0, 1 / rung, 1)).astype(u.dtype)
-    return u * factor, jnp.where(jnp.abs(vectors) < rung**-3, vectors * factor, vectors)
+    return jnp.where(shift > 0, rung, jnp.where(shift < 0, 1 / rung, 1)).astype(system.dtype)
+
+
+def tangent_shifts(system: System, shift: Array, vectors: Array, owed: Array) -> Array:
+    """The shift of each entry of the tangent vectors, given the lifts that each has had and `owed` back.
+
+    A negligible entry is in proportion to its population, and is lifted with it. A larger one is left alone: it may be
+    measuring the rate at which the population dies out.
+    """
+    follows = jnp.where(shift > 0, jnp.abs(vectors) < _rung(system) ** -3, owed > 0)
+    return jnp.where(follows, shift, 0)
 
 
 def levels(system: System, u: Array, depth: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import cycles, extinction, flows, health, maps, report, solvers, windows
+from jaxscan.point import cycles, extinction, flows, health, maps, report, windows
 from jaxscan.point.state import State
 from jaxscan.point.system import Limits, Point, System, larger, pick, smaller, when
 from jaxscan.point.windows import Verdict
@@ -95,13 +95,8 @@ class PointProgram:
         # A window too short to improve on this one is not begun, and the last one takes all that remains.
         stop = state.measuring & (settled | verdict.final | (remaining < 0.999 * window.length))
         length = jnp.where(remaining < 6 * window.length, remaining, 2 * window.length)
-        regime = verdict.regime
-        if system.is_flow and not solvers.is_implicit(system.solver):
-            # Steps that stability holds down, not accuracy: the model is stiff, and more time wouldn't help.
-            stiff = jnp.min(window.whole.growth.tangents) < -1.5 * window.whole.steps
-            regime = jnp.where(
-                stiff & (regime == Regime.UNDECIDED) & (limits.duration_in_steps > 0), Regime.FAILED, regime
-            )
+        stalled = health.too_stiff(system, window.whole) & (limits.duration_in_steps > 0)
+        regime = jnp.where(stalled & (verdict.regime == Regime.UNDECIDED), Regime.FAILED, verdict.regime)
         return state._replace(
             measuring=jnp.array(True),
             spent=spent,

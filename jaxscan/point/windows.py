@@ -143,6 +143,7 @@ def judge(system: System, point: Point, window: Window, search: Search, u: Array
     unsigned = count(jnp.abs(total) <= bound)
     # A discontinuous field kicks tangents in a way that its derivative doesn't show. The sign is a missing zero.
     chaos = sound & (positive > 0) & ((unsigned > 0) | (negative == 0) | (not system.autonomous))
+    chaos &= not system.is_flow or system.size >= 2 + system.autonomous  # Poincaré and Bendixson
     if system.rank < system.size:  # then an absent variable's rate of invasion can't be told from chaos
         chaos &= ~jnp.any(extinction.absent(system, point))
     hyper = (positive > 1) & (system.exponents > 1)

@@ -52,6 +52,7 @@ def test_agreement_on_the_map(way):
     assert_agree(at_points(MAP, points, **way), at_points(MAP, points, engine="simd"))
 
 
+@pytest.mark.slow
 def test_agreement_on_the_chain(way):
     points = {name: table("leslie_gower_chain")[name][[0, 1, 3, 6, 7, 13, 14, 18, 30, 45]] for name in ("a1", "c0")}
     assert_agree(at_points(CHAIN, points, **SHORT, **way), at_points(CHAIN, points, **SHORT, engine="simd"))
@@ -76,6 +77,7 @@ def test_simd_is_bit_identical_in_any_order_and_on_any_number_of_threads(order, 
 
 
 @pytest.mark.skipif("xla_force_host" in os.environ.get("XLA_FLAGS", ""), reason="this is that run")
+@pytest.mark.slow
 def test_the_contract_holds_over_four_devices():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "shaped or every_device"]

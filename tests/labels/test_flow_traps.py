@@ -282,3 +282,16 @@ def test_a_barely_stable_cycle_keeps_its_zero_exponent():
     assert set(labels(result)) == {"periodic"}
     assert_near(result.isel(mu=-1), [0, -0.2])
     assert (abs(result.lyapunov - np.column_stack([0 * mu, -2 * mu])) < 5 * result.lyapunov_error + 1e-6).all()
+
+
+def test_a_cycle_whose_two_populations_both_underflow():
+    @js.flow(state={"x": 1.0, "y": 1.0}, params={"K": 3}, positive=True)
+    def enriched(t, u, p):
+        x, y = u
+        return x * (1 - x / p.K - y / (1 + x)), y * (x / (1 + x) - 0.3)
+
+    result = js.scan(enriched, {"K": [30, 300]})
+    assert labels(result) == ["periodic"] * 2
+    assert result.minimum[1, 0] == 0
+    assert not result.extinct.any()
+    np.testing.assert_allclose(result.lyapunov[:, 0], 0, atol=1e-5)

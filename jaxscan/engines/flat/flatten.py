@@ -26,6 +26,7 @@ _REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "and": ("and", 1), "or": (
     "max": ("max", 0),
     "min": ("min", 0),
 }
+_MAX_STATE = 2000
 _MAX_UNROLLED = 64  # turns of a `while` loop whose condition is known, such as a solver's loop over its stages
 
 
@@ -232,6 +233,8 @@ def flatten(expand: Callable[..., Node], function: Callable[..., Any], *examples
     for position, example in enumerate(examples):
         leaves = jax.tree.leaves(example)
         dtypes = [np.dtype(leaf.dtype) for leaf in leaves for _ in range(leaf.size)]
+        if len(dtypes) > _MAX_STATE:  # it would run into the limit on operations, but only after a long time
+            raise UnsupportedError(f"a point carries more than {_MAX_STATE:,} numbers")
         args += _shaped([graph.node("input", dtype, (), (position, i)) for i, dtype in enumerate(dtypes)], leaves)
     jaxpr = jax.make_jaxpr(function)(*examples)
     try:
