@@ -215,8 +215,8 @@ class WalkProgram:
 
     def _lift(self, walk: Walk) -> Walk:
         shift = populations.shifts(self.system, walk.u, walk.depth)
-        u, vectors = populations.shifted(self.system, shift, walk.u, walk.vectors)
-        return walk._replace(u=u, vectors=vectors, depth=walk.depth + shift)
+        factors = populations.factors(self.system, shift)
+        return walk._replace(u=walk.u * factors, vectors=walk.vectors * factors, depth=walk.depth + shift)
 
     def _level(self, walk: Walk, t: Array, u: Array) -> tuple[Array, Array]:
         """The function whose zeros are the events, and its rate of change along the orbit."""
