@@ -41,3 +41,15 @@ def extinct(system: System, point: Point, u: Array, recent: Stretch, peak: Array
     else:
         noise = (recent.top < 10 * system.eps * peak) & (recent.low < 0) & (recent.high > 0)
     return dying | jnp.where(system.populations, u == 0, noise | (recent.top < 1e3 * system.floor))
+
+
+def dwindling(system: System, point: Point, u: Array, recent: Stretch, peak: Array, declining: Array) -> Array:
+    """Variables that die out like a power of time, too slowly ever to be faint.
+
+    They are small and smoothly `declining`, and their rate of change has no linear term that could take over later.
+    """
+    if not system.is_flow:
+        return jnp.zeros_like(declining)
+    small, shrink = declining & (recent.top < 1e-3 * peak) & (recent.width < 0.7 * recent.top), system.eps**0.5
+    now, later = (system.field(jnp.zeros_like(u[0]), x, point.params) for x in (u, jnp.where(small, shrink * u, u)))
+    return small & (later / now > 0) & (later / now < shrink**1.75)

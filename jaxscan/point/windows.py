@@ -121,6 +121,8 @@ def judge(system: System, point: Point, window: Window, search: Search, u: Array
     drifting = jnp.abs(whole.growth.levels) > 5 * errors.levels + 1
     falling, rising = drifting & (whole.growth.levels < 0), drifting & (whole.growth.levels > 0)
     extinct = extinction.extinct(system, point, u, late, search.peak, search.atol, falling) & ~rising
+    declining = whole.growth.levels < -5 * errors.levels - 0.3
+    extinct |= extinction.dwindling(system, point, u, late, search.peak, declining)
     fading = (falling | extinction.faint(system, late, search.peak)) & ~extinct
 
     def spectrum(growth: Growth) -> Array:

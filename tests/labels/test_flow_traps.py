@@ -295,3 +295,10 @@ def test_a_cycle_whose_two_populations_both_underflow():
     assert result.minimum[1, 0] == 0
     assert not result.extinct.any()
     np.testing.assert_allclose(result.lyapunov[:, 0], 0, atol=1e-5)
+
+
+def test_extinction_like_a_power_of_time():
+    """The top predator obeys z' = z² (c0 - 1 / (y + 20)), and y stays far below the 47 that c0 = 0.015 would need."""
+    assert js.scan(js.models.leslie_gower_chain, params={"c0": 0.015}).extinct.values.tolist() == [False, False, True]
+    crowded = js.scan(cubic, {"linear": [0, 1e-7]}, params={"square": -1}, transient=100, duration=1000)
+    assert crowded.extinct[:, 0].values.tolist() == [True, False]
