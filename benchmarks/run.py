@@ -154,11 +154,17 @@ def lorenz96(size):
 def measure_scaling(by_points, by_variables):
     the_map, flow = WORKLOADS["map"], WORKLOADS["flow"]
     header("Scaling", "Varied", "Value", "µs per point", "Note")
-    sizes, times = [10**k for k in range(3, 8)], []
-    with on_cores(len(CORES)):
-        for points in sizes:
-            times.append(best(the_map, points, 3 if points < 10**7 else 1).microseconds_per_point)
-            say("points of the map", f"{points:,}", f"{times[-1]:.2f}", f"{len(CORES)} cores")
+    sizes = [10**k for k in range(3, 8)]
+
+    def small_scans():
+        return [[the_map.time(points).microseconds_per_point for points in sizes[:-1]] for _ in range(3)]
+
+    with on_cores(len(CORES)):  # a long run is an average, so the short ones are too, from before and after it
+        the_map.time(1)
+        before, largest, after = small_scans(), the_map.time(sizes[-1]).microseconds_per_point, small_scans()
+    times = [*np.mean(before + after, axis=0), largest]
+    for points, time in zip(sizes, times, strict=True):
+        say("points of the map", f"{points:,}", f"{time:.2f}", f"{len(CORES)} cores")
     by_points.loglog(sizes, times, "o-", color=BLUE)
     by_points.set(xlabel="points", ylabel="µs per point", ylim=(1, 100), title=f"The map, {len(CORES)} cores")
     for name, points in ("map", 2**19), ("flow", 2**14):

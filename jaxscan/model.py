@@ -85,7 +85,8 @@ def evaluate(model: Model, t: Any, u: Array, params: Array) -> Array:
 
 def forcing_period(model: Model, params: Array) -> Array:
     period = model.forcing_period
-    return jnp.asarray(period(named(model, params)) if callable(period) else period, params.dtype).reshape(())
+    period = period(named(model, params)) if callable(period) else period
+    return jnp.abs(jnp.asarray(period, params.dtype).reshape(()))  # 2 pi / omega is a period for either sign
 
 
 def height(model: Model, section: Section, u: Array, params: Array) -> Array:

@@ -186,18 +186,19 @@ def _spectrum(
     the zero `along` the flow, and the other has it all.
     """
     change = jnp.where(rates == before, 0, rates - before)
-    exponents, errors, free = list(rates), list(jnp.abs(change)), jnp.array(True)
-    for i in range(system.rank - 1):
-        gap, total, has_zero = jnp.abs(rates[i] - rates[i + 1]), rates[i] + rates[i + 1], along[i] | along[i + 1]
-        swing, drift = jnp.abs(change[i] - change[i + 1]), jnp.abs(change[i] + change[i + 1])
-        mixed = free & (gap * time < 8) & (swing > 0.05 * gap) & (drift < 0.1 * swing)
-        mixed &= ~has_zero | (jnp.abs(total) * time < 4)
-        doubt = jnp.where(has_zero | (swing > 0.3 * gap), 0, gap)  # two close real multipliers swing a little too
-        for j in (i, i + 1):
-            exponents[j] = jnp.where(mixed, jnp.where(has_zero, total * ~along[j], total / 2), exponents[j])
-            errors[j] = jnp.where(mixed, drift + doubt / 2, errors[j])
-        free = ~mixed
-    values, error = jnp.stack(exponents), jnp.stack(errors)
+    gap, total, has_zero = jnp.abs(rates[:-1] - rates[1:]), rates[:-1] + rates[1:], along[:-1] | along[1:]
+    swing, drift = jnp.abs(change[:-1] - change[1:]), jnp.abs(change[:-1] + change[1:])
+    mixed = (gap * time < 8) & (swing > 0.05 * gap) & (drift < 0.1 * swing) & (~has_zero | (jnp.abs(total) * time < 4))
+    mixed &= ~jnp.append(False, mixed)[:-1]  # each exponent is in one pair at most
+    doubt = jnp.where(has_zero | (swing > 0.3 * gap), 0, gap)  # two close real multipliers swing a little too
+
+    def of_pairs(paired: Array, alone: Array) -> Array:
+        as_second = jnp.append(alone[:1], jnp.where(mixed, paired, alone[1:]))
+        return jnp.append(jnp.where(mixed, paired, as_second[:-1]), as_second[-1:])
+
+    values = of_pairs(jnp.where(has_zero, total, total / 2), rates)
+    values = jnp.where(along & of_pairs(mixed, jnp.zeros_like(along)), 0, values)
+    error = of_pairs(drift + doubt / 2, jnp.abs(change))
     accurate = jnp.all(error <= 1e-4 * (jnp.abs(values) + 1 / time))
     largest = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
     return values, error + 10 * (limits.rtol + system.eps) * largest, accurate

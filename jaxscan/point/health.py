@@ -26,7 +26,8 @@ def check(system: System, stepper: Any, state: State, piece: Stretch, peak: Arra
     top = jnp.where(piece.low <= piece.high, piece.top, 0)  # a piece of nothing but NaN has no bounds
     escaped = jnp.any(top > _ceiling(system) * larger(start, 1))
     soaring = stepper.singular(state.orbit) & jnp.any((top >= peak) & (top > 100 * start))
-    hopeless = stepper.stuck(state.orbit) | ((state.steps > state.point.limits.max_steps) & ~state.done)
+    spent = (state.steps > state.point.limits.max_steps) | (piece.steps == 0)
+    hopeless = stepper.stuck(state.orbit) | (spent & ~state.done)
     regime = jnp.where(hopeless, jnp.where(soaring, Regime.DIVERGED, Regime.FAILED), state.regime)
     return state._replace(regime=jnp.where(escaped, Regime.DIVERGED, regime).astype(system.dtype))
 

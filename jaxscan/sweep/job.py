@@ -2,14 +2,15 @@
 
 import dataclasses
 import json
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxscan import engines
-from jaxscan.engines import Engine
-from jaxscan.errors import JaxscanError, normalise
+from jaxscan.engines import Engine, devices
+from jaxscan.errors import JaxscanError, JaxscanWarning, normalise
 from jaxscan.model import Model
 from jaxscan.point import solvers
 from jaxscan.point.program import PointProgram
@@ -46,6 +47,9 @@ class Job:
         if system.is_flow and solvers.is_implicit(system.solver):
             if name == "simd":
                 raise JaxscanError("The simd engine can't run implicit solvers. Use engine='xla' or 'auto'.")
+            if name == "auto" and not devices.accelerators():
+                message = f"Running {model.name} on xla rather than simd, because its solver is implicit."
+                warnings.warn(message, JaxscanWarning, stacklevel=2)
             name = "xla"
         traits = (model.kind, model.positive, tuple(system.circles), system.section and system.section.direction)
         key = (self.findings.digest, traits, system.forced, system.dtype, system.exponents, repr(system.solver))

@@ -6,6 +6,7 @@ import importlib.metadata
 import json
 import math
 import os
+import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -123,6 +124,18 @@ def _circumstances(worker: Local | Cluster) -> dict[str, Any]:
     return worker.attrs() | {"versions": versions()}
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _bar(total: int, done: int, wanted: bool | None) -> Any:
+    """Unless it was asked for, a bar appears only where somebody watches, and not for a scan that is over at once."""
+    watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    shown, delay = (watched, 0.5) if wanted is None else (wanted, 0)
+    return tqdm(total=total, initial=done, unit=" points", unit_scale=True, disable=not shown, delay=delay)
+
+
 def _fill(job: Job, target: Memory | Writer, start: Callable[[], Local | Cluster], progress: bool | None) -> xr.Dataset:
     """Compute the tiles that the target lacks."""
     tiles = [tile for tile in layout.tiles(target.layout.shape, target.layout.tile) if not target.has(tile)]
@@ -132,9 +145,8 @@ def _fill(job: Job, target: Memory | Writer, start: Callable[[], Local | Cluster
         if changed := [name for name, value in _circumstances(worker).items() if target.attrs[name] != value]:
             message = f"This store was begun with other {' and '.join(changed)}, so last digits may differ by tile."
             warnings.warn(message, JaxscanWarning, 3)
-        hidden = None if progress is None else not progress
         with (
-            tqdm(total=job.grid.size, initial=kept, unit=" points", unit_scale=True, disable=hidden) as bar,
+            _bar(job.grid.size, kept, progress) as bar,
             contextlib.closing(worker.run(tiles, lambda done: bar.update(kept + done - bar.n))) as results,
         ):
             for tile, rows in results:

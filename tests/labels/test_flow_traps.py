@@ -109,7 +109,7 @@ def test_a_forced_oscillator_locks_or_makes_a_torus():
     def forced(t, u, p):
         return u[1], 0.2 * (1 - u[0] ** 2) * u[1] - u[0] + 0.2 * jnp.cos(p.omega * t)
 
-    assert labels(js.scan(forced, {"omega": [1, 2**0.5]})) == ["periodic", "quasiperiodic"]
+    assert labels(js.scan(forced, {"omega": [1, -1, 2**0.5]})) == ["periodic", "periodic", "quasiperiodic"]
 
 
 def test_rotation(engine):
@@ -162,7 +162,8 @@ def test_basins():
 
 
 def test_stiff_flow_with_an_implicit_solver():
-    result = js.scan(van_der_pol, solver="Kvaerno5")
+    with pytest.warns(js.JaxscanWarning, match="its solver is implicit"):
+        result = js.scan(van_der_pol, solver="Kvaerno5")
     assert (labels(result), result.period, result.attrs["engine"]) == ("periodic", 1, "xla")
     assert float(result.cycle_time) == pytest.approx(1614.4, rel=1e-3)
 
