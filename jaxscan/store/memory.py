@@ -27,7 +27,8 @@ def check_room(layout: Layout) -> None:
 class Memory:
     def __init__(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
         self.layout, self.attrs = layout, dict(attrs)
-        self.arrays = {name: np.full(a.shape, a.fill, a.dtype) for name, a in layout.arrays().items()}
+        # Every tile gets written. Left untouched until then, the pages are faulted in while the lanes compute.
+        self.arrays = {name: np.empty(a.shape, a.dtype) for name, a in layout.arrays().items()}
 
     def has(self, tile: Tile, name: str | None = None) -> bool:
         return False
