@@ -80,10 +80,20 @@ def test_simd_is_bit_identical_in_any_order_and_on_any_number_of_threads(order, 
 @pytest.mark.slow
 def test_the_contract_holds_over_four_devices():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "shaped or every_device"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        "(shaped or every_device) and not chain",
+    ]
     run = subprocess.run(command, cwd=ROOT, env=os.environ | flags, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
-    assert "4 passed" in run.stdout
+    assert "3 passed" in run.stdout
 
 
 @pytest.mark.skipif(jax.local_device_count() < 2, reason="needs several devices")

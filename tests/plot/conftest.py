@@ -25,7 +25,8 @@ def made_up():
         layout = Layout(grid, components, len(components), np.dtype(float), tuple(map(len, grid.values())))
         traits = json.dumps({"kind": kind, "forced": forced})
         memory = Memory(layout, {"jaxscan_format": FORMAT, "model": "made_up", "traits": traits})
-        for name, value in ({"regime": Regime.FIXED_POINT, "lyapunov": -1} | values).items():
+        fills = {name: array.fill for name, array in layout.arrays().items()}
+        for name, value in (fills | {"regime": Regime.FIXED_POINT, "lyapunov": -1} | values).items():
             memory.arrays[name][...] = value
         return memory.dataset()
 
