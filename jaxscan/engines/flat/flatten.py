@@ -90,6 +90,11 @@ class Flattener:
         results = zip(jax.tree.leaves(eqn.primitive.bind(*operands, **eqn.params)), eqn.outvars, strict=True)
         return [arrays.constants(self.graph, result, var.aval.dtype) for result, var in results]
 
+    def _on_call_hi_primitive(self, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+        """Newer releases of JAX keep some functions whole, such as `searchsorted`, but can expand them."""
+        shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+        return self.call(jax.make_jaxpr(functools.partial(eqn.primitive.to_lojax, **eqn.params))(*shapes), args)
+
     def _on_iota(self, eqn: Any, args: list[Nodes]) -> Nodes:
         params = eqn.params
         return arrays.constants(self.graph, np.indices(params["shape"])[params["dimension"]], params["dtype"])
