@@ -85,7 +85,7 @@ class Stepper:
         piece = blank._replace(low=self.position(orbit), high=self.position(orbit))
         end, left, lengths, volume, seen, piece = repeat(
             self.ROUND,
-            lambda carry: carry.left > 0,
+            lambda carry: (carry.left > 0) & ((carry.piece.steps == 0) | ~self._needs_lift(carry.orbit)),
             lambda carry: self._step(point, atol, anchor, leg, carry),
             _Carry(orbit, span, Product.one(len(orbit.vectors), system.dtype), blank.time, seen, piece),
         )
@@ -101,7 +101,15 @@ class Stepper:
             stalled=jnp.where(stalled, orbit.stalled + piece.steps, 0),
         )
         growth = Growth(spectrum, relative, self.levels(end) - self.levels(orbit))
+        if system.model.positive:
+            end = when(self._needs_lift(end), lambda orbit: self._lift(point, orbit), end)
         return end, seen, piece._replace(time=time, growth=growth)
+
+    def _needs_lift(self, orbit: Orbit) -> Array:
+        """This ends the round, which keeps the lift itself out of the loop over steps."""
+        if not self.system.model.positive:
+            return jnp.array(False)
+        return populations.out_of_range(self.system, orbit.u, orbit.depth)
 
     def singular(self, orbit: Orbit) -> Array:
         return (orbit.stalled > 0) | self.stuck(orbit)
@@ -156,8 +164,6 @@ class Stepper:
         # A step that was cut short to end somewhere says nothing against the longer one that was wanted.
         proposal = h * solvers.step_factor(system, trial.error)
         orbit = result.orbit._replace(h=jnp.where(accurate & (h < wanted), wanted, proposal))
-        if system.model.positive:
-            orbit = self._lift(point, orbit, old.t + result.piece.time)
         return result._replace(orbit=orbit, piece=result.piece._replace(steps=piece.steps + 1))
 
     def _crossing(self, anchor: Anchor, arc: Arc, counts: Array, looking: Array) -> tuple[Array, Array]:
@@ -173,13 +179,10 @@ class Stepper:
 
         return crossing, when(crossing & looking, locate, jnp.ones_like(anchor.near))
 
-    def _lift(self, point: Point, orbit: Orbit, t: Array) -> Orbit:
-        def lift(orbit: Orbit) -> Orbit:
-            shift = populations.shifts(self.system, orbit.u, orbit.depth)
-            entries = populations.tangent_shifts(self.system, shift, orbit.vectors, orbit.owed)
-            u = orbit.u * populations.factors(self.system, shift)
-            vectors = orbit.vectors * populations.factors(self.system, entries)
-            f = self.system.field(t, u, point.params)
-            return orbit._replace(u=u, vectors=vectors, f=f, depth=orbit.depth + shift, owed=orbit.owed + entries)
-
-        return when(populations.out_of_range(self.system, orbit.u, orbit.depth), lift, orbit)
+    def _lift(self, point: Point, orbit: Orbit) -> Orbit:
+        shift = populations.shifts(self.system, orbit.u, orbit.depth)
+        entries = populations.tangent_shifts(self.system, shift, orbit.vectors, orbit.owed)
+        u = orbit.u * populations.factors(self.system, shift)
+        vectors = orbit.vectors * populations.factors(self.system, entries)
+        f = self.system.field(orbit.t, u, point.params)
+        return orbit._replace(u=u, vectors=vectors, f=f, depth=orbit.depth + shift, owed=orbit.owed + entries)
