@@ -85,7 +85,7 @@ class Stepper:
         piece = blank._replace(low=self.position(orbit), high=self.position(orbit))
         end, left, lengths, volume, seen, piece = repeat(
             self.ROUND,
-            lambda carry: (carry.left > 0) & ((carry.piece.steps == 0) | ~self._needs_lift(carry.orbit)),
+            lambda carry: (carry.left > 0) & ((carry.piece.steps == 0) | ~self._needs_lift(carry.orbit.u, orbit.depth)),
             lambda carry: self._step(point, atol, anchor, leg, carry),
             _Carry(orbit, span, Product.one(len(orbit.vectors), system.dtype), blank.time, seen, piece),
         )
@@ -102,14 +102,14 @@ class Stepper:
         )
         growth = Growth(spectrum, relative, self.levels(end) - self.levels(orbit))
         if system.model.positive:
-            end = when(self._needs_lift(end), lambda orbit: self._lift(point, orbit), end)
+            end = when(self._needs_lift(end.u, end.depth), lambda orbit: self._lift(point, orbit), end)
         return end, seen, piece._replace(time=time, growth=growth)
 
-    def _needs_lift(self, orbit: Orbit) -> Array:
+    def _needs_lift(self, u: Array, depth: Array) -> Array:
         """This ends the round, which keeps the lift itself out of the loop over steps."""
         if not self.system.model.positive:
             return jnp.array(False)
-        return populations.out_of_range(self.system, orbit.u, orbit.depth)
+        return populations.out_of_range(self.system, u, depth)
 
     def singular(self, orbit: Orbit) -> Array:
         return (orbit.stalled > 0) | self.stuck(orbit)
