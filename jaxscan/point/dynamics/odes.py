@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxscan.model import forcing_period
 from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, larger, smaller, tangents, when
-from jaxscan.point.dynamics import populations, solvers
+from jaxscan.point.dynamics import populations, solvers, stepsize
 from jaxscan.point.dynamics.populations import Lifts
 
 _FIRST_STEP = 0.01  # A share of the fastest time constant at the start.
@@ -37,7 +37,7 @@ class Ode(Dynamics, kind="flow"):
         return self.system.zeros(0)
 
     def natural_step(self, point: Point, orbit: Orbit) -> Array:
-        return solvers.longest_step(self.system, point, orbit.memory.h, orbit.memory.f)
+        return stepsize.longest_step(self.system, point, orbit.memory.h, orbit.memory.f)
 
     def start(self, point: Point, orbit: Orbit) -> Orbit:
         system, u, vectors = self.system, orbit.u, orbit.vectors
@@ -56,7 +56,8 @@ class Ode(Dynamics, kind="flow"):
         trial = solvers.attempt(system, point, field, t, h, orbit.u, orbit.vectors)
         accurate = trial.error <= 1
         # A step that was cut short to end somewhere says nothing against the longer one.
-        proposal = jnp.where(accurate & (h < natural), natural, h * solvers.step_factor(system, trial.error))
+        factor = stepsize.step_factor(solvers.order(system.solver), trial.error)
+        proposal = jnp.where(accurate & (h < natural), natural, h * factor)
         memory = orbit.memory._replace(h=proposal)
         vectors, factors = tangents.renormalise(system, trial.vectors)
         new = Orbit(trial.u, vectors, orbit.t, memory._replace(f=field(t + h, trial.u)))

@@ -1,9 +1,8 @@
-"""One attempt at a step of a flow and its tangent vectors, by a diffrax solver, and the size of the next attempt."""
+"""One attempt at a step of a flow and its tangent vectors, by a diffrax solver."""
 
-import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -13,15 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxscan.errors import JaxscanError, choose
-from jaxscan.model import forcing_period
-from jaxscan.point import Point, System, larger, smaller, tangents
+from jaxscan.point import Point, System, larger, tangents
+from jaxscan.point.dynamics import explicit, stepsize
+from jaxscan.point.dynamics.stepsize import Attempt
 
 Field = Callable[[Array, Array], Array]  # The velocity at (t, u).
 Triple = tuple[Array, Array, Array]  # A state, its tangent vectors and the logarithm of volume, or their rates.
 
 NAMES = ("Dopri8", "Dopri5", "Tsit5", "Bosh3", "Heun", "Midpoint", "Ralston", "Kvaerno3", "Kvaerno4", "Kvaerno5")
-_STEPS_PER_TURN = 8  # The fewest steps in a turn of an angle or a period of the forcing.
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 5.0  # The usual factors of the step size controller.
 _TERM = diffrax.ODETerm(lambda t, y, args: y)
 
 
@@ -46,13 +44,6 @@ def order(solver: Any) -> int:
     return solver.order(_TERM)
 
 
-class Attempt(NamedTuple):
-    u: Array  # The state at the end of the step.
-    vectors: Array  # The tangent vectors there, not yet orthonormalised.
-    log_volume: Array  # The logarithm of the factor by which volume grew.
-    error: Array  # The mean square of the error estimate over the tolerance. Up to 1 is acceptable.
-
-
 def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: Array, vectors: Array) -> Attempt:
     """Try a step of length `h`, with error control on the tangents too, since the state shows no error at rest.
 
@@ -60,6 +51,8 @@ def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: A
     solver's unknown is the change since the start, in units of `h`, which saves a product for each number of a stage.
     """
     solver: Any = system.solver
+    if not is_implicit(solver):
+        return explicit.attempt(system, point, field, t, h, u, vectors)
     rtol, atol = point.limits.rtol, point.atol
     start = u, vectors, jnp.zeros_like(h)
     units: tuple[ArrayLike, ...] = h, h, h
@@ -80,11 +73,8 @@ def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: A
     # Orthonormalising the tangents makes a first-same-as-last stage stale: `made_jump` has it computed afresh.
     change, errors, *_ = solver.step(term, zero, one, none, None, solver.init(term, zero, one, none, None), True)
     (end, images, volume), (u_error, image_error, _) = after(change), jax.tree.map(operator.mul, errors, units)
-    of_state = u_error / larger(atol + rtol * larger(jnp.abs(u), jnp.abs(end)), system.tiny)
-    of_vectors = image_error / (rtol * (1 + jnp.max(jnp.abs(images), axis=1, keepdims=True)))
-    error = (jnp.mean(of_state * of_state) + jnp.mean(of_vectors * of_vectors)) / 2
-    sound = jnp.sum(jnp.abs(end)) < jnp.inf
-    return Attempt(end, images, volume, jnp.where(sound, error, jnp.inf))
+    of_vectors = stepsize.vector_errors(point, images, image_error)
+    return Attempt(end, images, volume, stepsize.error(system, point, u, end, u_error, of_vectors))
 
 
 def _with_tolerance(solver: Any, rtol: Array) -> Any:
@@ -98,24 +88,3 @@ def _with_tolerance(solver: Any, rtol: Array) -> Any:
         if not (callable(given) or isinstance(given, float | Array)):
             solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
     return solver
-
-
-def longest_step(system: System, point: Point, h: Array, f: Array) -> Array:
-    """Cap `h`: error control alone would stride over a whole turn of a steady rotation, or of the forcing."""
-    cap = point.limits.dtmax
-    if (angles := system.space.angles).any():
-        cap = smaller(jnp.min(system.space.circles[angles] / jnp.abs(f[angles])) / _STEPS_PER_TURN, cap)
-    if system.traits.forced:
-        cap = smaller(cap, forcing_period(system.model, point.params) / _STEPS_PER_TURN)
-    return smaller(h, smaller(system.tiny**-0.25, cap / point.limits.caution))
-
-
-def step_factor(system: System, error: Array) -> Array:
-    """The elementary controller (Hairer, Nørsett and Wanner, Solving ODEs I, section II.4).
-
-    The order is rounded up to a power of two, so that square roots can stand in for a costly power.
-    """
-    root = error
-    for _ in range(1 + math.ceil(math.log2(order(system.solver)))):
-        root = jnp.sqrt(root)
-    return smaller(larger(_SAFETY / root, _MOST_SHRINKING), _MOST_GROWTH)
