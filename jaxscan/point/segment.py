@@ -101,8 +101,10 @@ class Iterates(Segment):
     visited: Sequence[Array] = ()
 
     def bounds(self, quantity: Quantity = lambda u: u) -> tuple[Array, Array]:
-        values = [quantity(u) for u in reversed(self.visited)]  # In this order, a NaN gives way to earlier values.
-        return functools.reduce(smaller, values), functools.reduce(larger, values)
+        low = high = quantity(self.visited[0])
+        for value in map(quantity, self.visited[1:]):
+            low, high = smaller(value, low), larger(value, high)  # In this order, a NaN gives way to earlier values.
+        return low, high
 
     def integral(self, quantity: Quantity = lambda u: u) -> Array:
         return functools.reduce(jnp.add, map(quantity, self.visited))

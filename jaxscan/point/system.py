@@ -72,6 +72,7 @@ class Limits(NamedTuple, Generic[Number]):
     dtmax: Number
     caution: Number  # Every cap on the length of a step is divided by this.
     observe: Number  # The position of the observed variable in the state.
+    coarse_rtol: Number | float = 0  # If it is larger than `rtol`, it stands in for that while the orbit is chaotic.
 
 
 class Point(NamedTuple):
@@ -79,6 +80,7 @@ class Point(NamedTuple):
     start: Array
     limits: Limits[Array]
     atol: Array  # Each variable's present absolute tolerance.
+    tangent_rtol: Array | None = None  # The tolerance for the tangent vectors, if it is not `rtol`.
 
     def noise(self, u: Array) -> Array:
         """The largest change in each variable near `u` that numerical error could account for."""

@@ -1,6 +1,6 @@
 """Transcendental functions in terms of vector instructions.
 
-The common ones are range reductions and Taylor polynomials, accurate to a few ulp and computed in
+The common ones are range reductions and polynomials, accurate to a few ulp and computed in
 float64 whatever their argument's type. The rare ones call the C library lane by lane.
 
 A range reduction subtracts a multiple of log(2) or of pi / 2. That constant is split into pieces which are so short
@@ -12,16 +12,18 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxscan.compiler import FLOAT64, INT64, Node, Op, call, integer_power, maximum, minimum
 
 _ROUNDER = 1.5 * 2.0**52  # Adding this rounds a number to an integer, and leaves that integer in the low bits.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # It is short, so its product with an exponent is exact.
 _LN2_LOW = 1.9082149292705877e-10  # This is the rest of log(2).
-_HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487111665e-21, 8.4784276603689e-32)  # 33-bit pieces
+_HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)  # The first two have 33 bits.
 _LARGEST_ANGLE = 1e6  # Up to here, the product of a quadrant's number and a piece of pi / 2 is exact.
 _EXP_UNDERFLOW, _EXP_OVERFLOW = -708.0, 710.0  # Beyond these arguments, exp is taken as zero or is infinite.
 _LARGEST_HYPERBOLIC = 700  # A little above this, exp overflows while sinh and cosh are still finite.
+_ONE = 1023 << 52  # These are the bits of 1.0.
 _TINY = float(np.finfo(np.float64).tiny)
 
 
@@ -30,6 +32,19 @@ def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     square, parts = x * x, (coefficients[::2], coefficients[1::2])
     even, odd = (functools.reduce(lambda s, c: s * square + c, reversed(p[:-1]), x.alike(p[-1])) for p in parts)
     return odd * x + even
+
+
+def _economised(taylor: Sequence[float], top: float, terms: int) -> list[float]:
+    """Fewer coefficients that do nearly as well from zero to `top`: the series without its last Chebyshev terms."""
+    series = Polynomial(taylor)
+    dropped = series.convert([0, top], Chebyshev)
+    dropped.coef[:terms] = 0
+    return (series - dropped.convert(kind=Polynomial)).coef[:terms].tolist()
+
+
+# These give (sin(r) / r - 1) / z and (cos(r) - 1) / z as polynomials in z = r * r, for |r| up to pi / 4.
+_SINE = _economised([(-1) ** i / math.factorial(2 * i + 1) for i in range(1, 10)], 0.62, 6)
+_COSINE = _economised([(-1) ** i / math.factorial(2 * i) for i in range(1, 10)], 0.62, 7)
 
 
 def _unless(rare: Node, usual: Node, name: str, *args: Node) -> Node:
@@ -63,11 +78,13 @@ def _split_log(x: Node) -> tuple[Node, Node, Node]:
     """(k, f, c) such that log(x) = k log(2) + f + c, where |f| < 0.42 is exact and c is of second order."""
     offset = int(np.float64(math.sqrt(0.5)).view(np.int64))
     bits = x.reinterpret(INT64)
-    k = (bits - offset).apply(Op.SHIFT_RIGHT_ARITHMETIC, 52)
-    f = (bits - k.apply(Op.SHIFT_LEFT, 52)).reinterpret(FLOAT64) - 1
+    # With its bias, the exponent needs no arithmetic shift and no conversion, both of which AVX2 lacks.
+    biased = (bits + (_ONE - offset)).apply(Op.SHIFT_RIGHT_LOGICAL, 52)
+    k = (biased | int(np.float64(_ROUNDER).view(np.int64))).reinterpret(FLOAT64) - (_ROUNDER + 1023)
+    f = (bits + _ONE - biased.apply(Op.SHIFT_LEFT, 52)).reinterpret(FLOAT64) - 1
     s = f / (f + 2)  # log(1 + f) = 2 atanh(s), and 2 s = f - s f
     z = s * s
-    return k.convert(FLOAT64), f, s * (z * _polynomial(z, [2 / (2 * i + 3) for i in range(10)]) - f)
+    return k, f, s * (z * _polynomial(z, [2 / (2 * i + 3) for i in range(10)]) - f)
 
 
 def _ordinary(x: Node) -> Node:
@@ -112,8 +129,8 @@ def _sine(x: Node, quarter_turns: int) -> Node:
     k = shifted - _ROUNDER
     r = functools.reduce(lambda r, piece: r - k * piece, _HALF_PI, x)
     z = r * r
-    sine = r * z * _polynomial(z, [(-1) ** i / math.factorial(2 * i + 1) for i in range(1, 9)]) + r
-    cosine = z * _polynomial(z, [(-1) ** i / math.factorial(2 * i) for i in range(1, 9)]) + 1
+    sine = r * z * _polynomial(z, _SINE) + r
+    cosine = z * _polynomial(z, _COSINE) + 1
     quadrant = shifted.reinterpret(INT64) + quarter_turns
     size = (quadrant & 1).ne(0).where(cosine, sine).reinterpret(INT64)
     value = size.apply(Op.XOR, (quadrant & 2).apply(Op.SHIFT_LEFT, 62)).reinterpret(FLOAT64)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxscan.model import forcing_period
-from jaxscan.point import Limits, Orbit, Point, System, larger, smaller
+from jaxscan.point import Limits, Orbit, Point, System, larger, pick, smaller
 from jaxscan.point.classify import extinction, floquet, summary
 from jaxscan.point.classify.summary import Summary
 from jaxscan.point.observers import Anchor, Passes, Returns, returns
@@ -25,6 +25,7 @@ _NEAR = 0.03  # A pass within this share of the orbit's extent is located accura
 _AT_REST = 10  # A flow rests if no variable ranges over more than so many times its noise.
 _CLEARLY = 10  # An exponent that is so many errors above zero rules out a fixed point.
 _DECISIVE = 3  # The e-folds over a trial, either way, after which a near return can't be a slow approach.
+_DETOUR = 2.381966  # The length of a detour, in returns. It has no simple ratio to anything.
 _SAME_TIME = 1e-3  # Two trials show the same cycle if its duration agrees to this share.
 _DROP = 1e-3  # E-folds. A variable that has lost less over a trial is level.
 _STEADY = 0.3  # A decline is exponential if its rate agrees to this share over two trials.
@@ -75,29 +76,25 @@ def _resolution(system: System, limits: Limits[Array], sharpness: Array | float 
     return larger(noise, 1e-6 / sharpness), noise
 
 
-def _new_trial(
-    system: System, point: Point, u: Array, f: Array, tolerance: Array, of_range: Array, longest: Array
-) -> tuple[Anchor, Passes, Summary]:
-    """Drop an anchor at `u`, where the velocity is `f`."""
+def _anchor(system: System, u: Array, f: Array, tolerance: Array, of_range: Array, longest: Array) -> Anchor:
+    """An anchor at `u`, where the velocity is `f`."""
     weight, autonomous = jnp.where(tolerance > system.floor, 1 / (_LOOSE * tolerance), 0), system.traits.autonomous
     normal = f * weight / larger(jnp.max(jnp.abs(f * weight)), system.tiny)
     near = larger((_NEAR if autonomous else 1) / (_LOOSE * of_range), 3)
-    anchor, trial = Anchor(u, weight, normal, (near * near).astype(system.dtype), longest), summary.empty(system)
+    return Anchor(u, weight, normal, (near * near).astype(system.dtype), longest)
+
+
+def _new_trial(system: System, point: Point, anchor: Anchor) -> tuple[Anchor, Passes, Summary]:
+    trial = summary.empty(system)
     return anchor, Returns(point, anchor, trial.time, trial.laps).empty(system), trial
 
 
 def begin(system: System, point: Point, u: Array) -> Search:
     """The first trial only learns how large the variables are. Nothing returns to its anchor."""
     size, zero, no, spectrum = jnp.abs(u), system.zeros(), jnp.array(False), system.zeros(system.rank)
-    anchor, passes, trial = _new_trial(
-        system,
-        point,
-        jnp.full_like(u, jnp.nan),
-        jnp.zeros_like(u),
-        size,
-        _resolution(system, point.limits)[0],
-        point.limits.max_period,
-    )
+    nowhere, of_range = jnp.full_like(u, jnp.nan), _resolution(system, point.limits)[0]
+    anchor = _anchor(system, nowhere, jnp.zeros_like(u), size, of_range, point.limits.max_period)
+    anchor, passes, trial = _new_trial(system, point, anchor)
     cycle = Cycle(zero, no, zero, zero, spectrum, spectrum, spectrum, no, trial.measured, zero, size < 0, zero, no)
     peak = jnp.where(size > 0, size, 0.01 * jnp.max(size))
     return Search(anchor, passes, trial, zero + jnp.inf, peak, trial.growth.sizes, zero + 1, cycle)
@@ -111,11 +108,6 @@ def extend(search: Search, passes: Passes, trial: Summary, time: Array, share: A
     return search._replace(passes=passes, trial=trial, left=left), jnp.where(left < jnp.inf, left <= 0, share >= 1)
 
 
-def closest_pass(system: System, limits: Limits[Array], search: Search) -> Array:
-    """How near the trial came to its anchor, as a share of the orbit's extent, less five tolerances for noise."""
-    return (jnp.sqrt(search.passes.closest) * _LOOSE - 5) * _resolution(system, limits, search.sharpness)[0]
-
-
 def conclude(
     system: System,
     point: Point,
@@ -126,11 +118,12 @@ def conclude(
     orbit: Orbit,
     mature: Array,
     longest: Array,
-) -> Search:
+) -> tuple[Search, Array]:
     """Judge the trial that ends at `u` with velocity `f`, and start the next one there.
 
     `own` marks the exponents that count, the `orbit` has no population rounded to zero, and `mature` says
-    that it has been followed long enough to tell rest from a very slow drift.
+    that it has been followed long enough to tell rest from a very slow drift. The second result is how near
+    the trial came to its anchor, as a share of the orbit's extent.
     """
     limits, trial, passes, last = point.limits, search.trial, search.passes, search.cycle
     (circles, populations), angles, width = system.space, system.space.angles, trial.range.width
@@ -144,13 +137,13 @@ def conclude(
     of_range, of_size = _resolution(system, limits, search.sharpness)
     noise = of_size * size + 10 * point.atol
     extent = smaller(width, jnp.where(angles | populations, size, jnp.inf))
-    tolerance = of_range * extent + 2 * noise
-    anchor = _new_trial(system, point, u, f, jnp.where(ignored, 0, tolerance), of_range, longest)[0]
+    tolerance = jnp.where(ignored, 0, of_range * extent + 2 * noise)
+    anchor = _anchor(system, u, f, tolerance, of_range, longest)
 
     # The gap is d in tolerances. It is the larger of the first return's distance and the trial's.
     late = _past_plane(system, search.anchor, u, f)
-    gap = jnp.sqrt(larger(passes.closest, anchor.distance(system, search.anchor.u + late * f))) * _LOOSE
-    gap = jnp.where(passes.returned, gap, jnp.inf)
+    first, end = (_LOOSE * jnp.sqrt(d) for d in (passes.closest, anchor.distance(system, search.anchor.u + late * f)))
+    gap = jnp.where(passes.returned, larger(first, end), jnp.inf)
     turns, moves = jnp.round(trial.time / passes.return_time), ~ignored & (width > _LOOSE * tolerance)
     if system.traits.discrete:
         rests = passes.return_time == 1
@@ -179,11 +172,20 @@ def conclude(
     cycle = Cycle(confirmations, rests, period, time, *spectrum, trial.measured, trial.time, extinct, *returned)
 
     # A return that stays near while the tangents change a lot is part of a longer cycle, or of a narrow band of chaos.
-    decisive = jnp.abs(jnp.max(jnp.where(own & ~along, trial.growth.tangents, -jnp.inf))) > _DECISIVE
-    sharpness = search.sharpness * jnp.where((recurrences >= 2) & decisive & ~holds & ~rests, _LOOSE, 1)
-    of_range = _resolution(system, limits, sharpness)[0]
-    new = _new_trial(system, point, u, f, jnp.where(ignored, 0, of_range * extent + 2 * noise), of_range, longest)
-    return Search(*new, jnp.full_like(trial.time, jnp.inf), peak, trend, sharpness, cycle)
+    across = jnp.max(jnp.where(own & ~along, trial.growth.tangents, -jnp.inf))
+    misses = passes.returned & ~holds & ~rests & (jnp.abs(across) > _DECISIVE)
+    sharpness = search.sharpness * jnp.where(misses & (recurrences >= 2), _LOOSE, 1)
+    sharper = _resolution(system, limits, sharpness)[0]
+    # Or the two halves of a cycle all but touch at the anchor. Then a detour, which looks for no return, moves it.
+    detour, way = misses & (across < 0), _DETOUR * passes.return_time
+    left = jnp.where(detour, jnp.ceil(way) if system.traits.discrete else way, jnp.inf)
+    tolerance = jnp.where(ignored, 0, sharper * extent + 2 * noise)
+    new = _new_trial(system, point, _anchor(system, u, f, tolerance, sharper, jnp.where(detour, 0, longest)))
+
+    # On a torus each return adds to the distance from the anchor. Five tolerances may be noise.
+    closest = (jnp.where(passes.returned, smaller(end / turns, first), first) - 5) * of_range
+    trend, cycle, closest = pick(search.anchor.longest > 0, (trend, cycle, closest), (search.trend, last, 0 * of_range))
+    return Search(*new, left, peak, trend, sharpness, cycle), closest
 
 
 def _stands_still(system: System, point: Point, orbit: Orbit, f: Array, noise: Array, time: Array) -> Array:

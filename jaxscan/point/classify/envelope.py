@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxscan.point import Limits, System, larger, smaller
+from jaxscan.point.observers import Swing
 
 _LEVEL = 0.1  # An exponent is zero if it moves the envelope by fewer e-folds than this in the time `duration`.
+_STRICT = 4  # Over halves of a first window, this makes the test twice as sensitive as it is in the second.
 _SHEAR = 0.8  # Shear makes a tangent grow like time, which moves its envelope by up to ln 2 however long the window is.
 
 
@@ -23,16 +25,18 @@ class Envelope(NamedTuple):
     low: Array
     high: Array
 
-    def including(self, growth: Array) -> "Envelope":
-        """`growth` is that of each tangent."""
-        return Envelope(smaller(jnp.cumsum(growth), self.low), larger(jnp.cumsum(growth), self.high))
-
     def join(self, other: "Envelope") -> "Envelope":
         return Envelope(smaller(self.low, other.low), larger(self.high, other.high))
 
     def since(self, growth: Array) -> "Envelope":
         """The same, counted from the moment when the tangents had this growth."""
         return Envelope(self.low - jnp.cumsum(growth), self.high - jnp.cumsum(growth))
+
+
+def of_round(system: System, growth: Array, swing: Swing) -> Envelope:
+    """The envelope of a round at whose end each tangent has this `growth`."""
+    end, others = jnp.cumsum(growth), (0, system.rank - len(swing.of_lowest))
+    return Envelope(*(end - jnp.pad(jnp.log(jnp.clip(x, system.tiny, 1 / system.tiny)), others) for x in swing))
 
 
 def empty(system: System) -> Envelope:
@@ -42,7 +46,7 @@ def empty(system: System) -> Envelope:
 def drift(before: Envelope, early: Envelope, late: Envelope) -> Array:
     """How far each envelope moves from one of three stretches to the next. The one `before` may be empty.
 
-    The growth is sampled once a round, which may miss a sharp peak or a sharp trough. So the steadier edge counts. With
+    The growth is sampled only now and then, which may miss a sharp peak or a sharp trough. So the steadier edge counts. With
     only two stretches it could be steady by chance, and then the other edge must be nearly so too.
     """
 
@@ -53,6 +57,11 @@ def drift(before: Envelope, early: Envelope, late: Envelope) -> Array:
     low, high = map(larger_move, before, early, late)
     doubtful = ~jnp.isfinite(before.low) & (larger(jnp.abs(low), jnp.abs(high)) > 2 * _SHEAR)
     return jnp.where((jnp.abs(low) < jnp.abs(high)) ^ doubtful, low, high)
+
+
+def strict_drift(early: Envelope, late: Envelope) -> Array:
+    """How far the less steady edge moves, magnified so that two stretches which pass `trend` need no third."""
+    return _STRICT * larger(jnp.abs(late.low - early.low), jnp.abs(late.high - early.high))
 
 
 class Trend(NamedTuple):

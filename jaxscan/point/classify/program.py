@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 
 from jaxscan.point import Limits, Orbit, Point, System, health, larger, loop, pick, smaller, tangents, when
-from jaxscan.point.classify import cycles, extinction, report, summary, waiting, windows
+from jaxscan.point.classify import cycles, extinction, report, summary, tolerance, windows
 from jaxscan.point.classify.state import State
 from jaxscan.point.classify.summary import Growth, Summary
 from jaxscan.point.classify.windows import Verdict, Window
 from jaxscan.point.dynamics import KINDS, populations, solvers
-from jaxscan.point.observers import Passes, Stretching
+from jaxscan.point.observers import Passes, Stretching, Swing, Swings
 from jaxscan.regime import Reason, Regime
 
 _TRIALS = 4  # A trial is planned as this fraction of all that went before it, and fits into a window so many times.
@@ -24,7 +24,6 @@ class Classifier:
     def __init__(self, system: System) -> None:
         self.system, self.dtype, self.dynamics = system, system.dtype, KINDS[system.kind](system)
         self.observers = (summary.counter(system), *system.measurements)
-        self._waits = system.traits.adaptive and not system.traits.aperiodic
         self.inputs = len(system.model.params) + system.size + len(Limits._fields)
 
     def init(self, inputs: Array) -> State:
@@ -47,7 +46,7 @@ class Classifier:
             search=search,
             window=windows.begin(system, jnp.where(measuring, point.limits.duration, point.limits.transient)),
             verdict=Verdict(zero, no, zero, no, search.cycle.rates, search.cycle.rates, absent),
-            wait=waiting.begin(point, no, orbit.u, zero),
+            streak=tolerance.begin(system),
             regime=zero,
         )
 
@@ -56,8 +55,6 @@ class Classifier:
 
     def finish(self, state: State) -> Array:
         u, t = self.dynamics.position(state.orbit), state.orbit.t
-        if self._waits:
-            u, t = pick(state.wait.active, (state.wait.u, state.wait.t), (u, t))
         return report.write(self.system, state, u, t, self._reason(state))
 
     def _reason(self, state: State) -> Array:
@@ -68,23 +65,17 @@ class Classifier:
         failed, undecided = state.regime == Regime.FAILED, state.regime == Regime.UNDECIDED
         trouble, cycle = self.dynamics.trouble(state.orbit), state.search.cycle
         reason = jnp.where(trouble > 0, trouble, jnp.where(failed, reason, state.verdict.reason))
-        too_long = state.verdict.contracts & cycle.sits & (cycle.period > state.search.anchor.longest)
+        too_long = state.verdict.contracts & cycle.sits & (cycle.period > self._longest(state))
         reason = jnp.where(undecided & too_long, Reason.LONG_CYCLE, reason)
         reason = jnp.where(undecided & cycle.settled, Reason.BALANCED, reason)
         return jnp.where(failed | undecided, reason, Reason.NONE)
 
     def advance(self, state: State) -> State:
         peak = state.search.peak
-        state, passes, piece = self._round(state, jnp.where(state.done, 0, self._span(state)))
-        if self._waits:
-            waits = state.wait.active
-            state = when(~waits, lambda state: self._measure(state, passes, piece), state)
-            state = when(waits & ~state.done, lambda state: self._wait(state, piece), state)
-        else:
-            state = self._measure(state, passes, piece)
+        state, passes, swing, piece = self._round(state, jnp.where(state.done, 0, self._span(state)))
+        state = self._measure(state, passes, swing, piece)
         spent = ((state.steps > state.point.limits.max_steps) | (piece.steps == 0)) & ~state.done
         lost = health.check(self.dynamics, state.point, state.orbit, piece.range, peak, spent)
-        lost = jnp.where(state.wait.active & (lost == Regime.FAILED), state.verdict.regime, lost)
         return self._perturb(state._replace(regime=jnp.where(lost == Regime.PENDING, state.regime, lost)), piece)
 
     def _pace(self, state: State) -> tuple[Array, Array]:
@@ -94,13 +85,13 @@ class Classifier:
         return in_steps, jnp.where(state.measuring, state.window.length, limits.duration)
 
     def _span(self, state: State) -> Array:
-        """A round ends with its trial, its block, its window or its wait."""
-        (in_steps, length), left = self._pace(state), jnp.where(state.wait.active, state.wait.left, state.window.left)
+        """A round ends with its trial, its block or its window."""
+        (in_steps, length), left = self._pace(state), state.window.left
         span, block = smaller(jnp.where(in_steps > 0, jnp.inf, left), state.search.left), length / windows.BLOCKS
         block = smaller(jnp.ceil(block), self.dynamics.steps_per_round) if self.system.traits.discrete else block
         return smaller(jnp.where(state.point.limits.duration_in_steps > 0, jnp.inf, block), span)
 
-    def _measure(self, state: State, passes: Passes, piece: Summary) -> State:
+    def _measure(self, state: State, passes: Passes, swing: Swing, piece: Summary) -> State:
         """Add a round to the trial and the window, and judge those that it completes."""
         system, limits, search, window = self.system, state.point.limits, state.search, state.window
         (in_steps, length), per_round = self._pace(state), self.dynamics.steps_per_round
@@ -114,25 +105,20 @@ class Classifier:
             over &= ~aside
         known = self._knows_cycle(state)
         extended = extended._replace(left=jnp.where(known, jnp.inf, extended.left))
-        state = state._replace(search=extended, window=windows.extend(system, window, piece, piece.progress(in_steps)))
+        window = windows.extend(system, window, piece, swing, piece.progress(in_steps))
+        state = state._replace(search=extended, window=window)
         state = when(over & ~known, self._end_trial, state)
         return when((state.window.left <= 0) & ~state.done, self._end_window, state)
 
-    def _wait(self, state: State, piece: Summary) -> State:
-        wait = waiting.extend(self.system, state.point, state.wait, piece, state.verdict.exponents[0])
-        lasts, ended = (wait.left <= 0) & (wait.surplus > 0), (wait.left <= 0) & ~(wait.surplus > 0)
-        state = when(ended, lambda state: state._replace(window=self._next_window(state)), state)
-        regime = jnp.where(lasts, state.verdict.regime, state.regime)
-        return state._replace(wait=wait._replace(active=~ended), regime=regime)
-
-    def _round(self, state: State, span: Array) -> tuple[State, Passes, Summary]:
+    def _round(self, state: State, span: Array) -> tuple[State, Passes, Swing, Summary]:
         """Run the loop for one round, and sum up what its observers saw."""
         system, dynamics, before = self.system, self.dynamics, state.orbit
-        point = waiting.coarsen(state.point, state.wait) if self._waits else state.point
+        point = tolerance.for_round(state.point, state.streak, state.search)
         returns = state.search.observer(system, point)
-        observed = Stretching().empty(system), returns.carry_over(system, state.search.passes), *state.observed
-        ran = loop.run(dynamics, (Stretching(), returns, *self.observers), point, before, observed, span)
-        (product, passes, count, *measured), after = ran.observed, ran.orbit
+        afresh = Stretching(), Swings()
+        observed = *(each.empty(system) for each in afresh), returns.carry_over(system, state.search.passes)
+        ran = loop.run(dynamics, (*afresh, returns, *self.observers), point, before, observed + state.observed, span)
+        (product, swing, passes, count, *measured), after = ran.observed, ran.orbit
         spectrum, relative = product.logarithms(system), system.zeros(0)
         if system.traits.positive:
             first, last = (populations.distortion(system, end.u, end.vectors) for end in (before, after))
@@ -142,7 +128,7 @@ class Classifier:
         orbit = dynamics.end_round(point, after, ran.time, ran.steps)
         state = state._replace(orbit=orbit, observed=tuple(kept), steps=state.steps + ran.steps)
         state = state._replace(absent=state.absent & (orbit.u == 0))  # A pulse may bring in what seemed to be left out.
-        return state, passes, Summary(ran.time, ran.steps, passes.laps, growth, count.number, tuple(measured))
+        return state, passes, swing, Summary(ran.time, ran.steps, passes.laps, growth, count.number, tuple(measured))
 
     def _knows_cycle(self, state: State) -> Array:
         cycle = state.search.cycle
@@ -150,14 +136,11 @@ class Classifier:
 
     def _end_trial(self, state: State) -> State:
         system, dynamics, point, orbit, window = self.system, self.dynamics, state.point, state.orbit, state.window
-        closest = larger(cycles.closest_pass(system, point.limits, state.search), window.closest)
         mature = state.measuring & ((state.spent > 0) | (window.left < _MATURE * window.length))
         u = dynamics.position(orbit)
         f = jnp.zeros_like(u) if system.traits.discrete else dynamics.velocity(point, orbit)
         own = extinction.own_exponents(system, state.absent)
-        longer = state.verdict.contracts & (state.spent > 0) & (point.limits.longer_cycles > 0)
-        longest = jnp.where(longer, jnp.inf, point.limits.max_period)
-        search = cycles.conclude(system, point, state.search, u, f, own, orbit, mature, longest)
+        search, closest = cycles.conclude(system, point, state.search, u, f, own, orbit, mature, self._longest(state))
         # In continuous time angles run on freely, so that they have no jumps. Here they lose their whole turns.
         if system.traits.angles and not system.traits.discrete:
             orbit = dynamics.move(point, orbit, orbit.t, system.space.wrap(orbit.u, 0.5))
@@ -168,10 +151,16 @@ class Classifier:
             orbit=orbit,
             measured_trial=state.measuring | (window.left <= 0),
             search=search._replace(anchor=search.anchor._replace(u=dynamics.position(orbit)), cycle=cycle),
-            window=window._replace(closest=closest, recurred=window.recurred | cycle.sits),
+            streak=tolerance.extend(system, state.streak, state.search, own),
+            window=window._replace(closest=larger(closest, window.closest), recurred=window.recurred | cycle.sits),
         )
         stop = self._knows_cycle(state) & (point.limits.early_exit > 0)
         return state._replace(regime=jnp.where(stop, self._cycle_regime(state), state.regime))
+
+    def _longest(self, state: State) -> Array:
+        """The longest period to look for."""
+        longer = state.verdict.contracts & (state.spent > 0) & (state.point.limits.longer_cycles > 0)
+        return jnp.where(longer, jnp.inf, state.point.limits.max_period)
 
     def _cycle_regime(self, state: State) -> Array:
         at_rest = jnp.where(self.dynamics.balanced(state.point, state.orbit), Regime.UNDECIDED, Regime.FIXED_POINT)
@@ -192,11 +181,7 @@ class Classifier:
         regime = jnp.where(stiff & (verdict.regime == Regime.UNDECIDED), Regime.FAILED, verdict.regime)
         regime = jnp.where(stop, jnp.where(settled, self._cycle_regime(state), regime), state.regime)
         state = state._replace(spent=spent, verdict=verdict, regime=regime)
-        state = state._replace(measuring=jnp.array(True), window=pick(stop, window, self._next_window(state)))
-        if not self._waits:
-            return state
-        chaos = (regime == Regime.CHAOTIC) | (regime == Regime.HYPERCHAOTIC)
-        return when(chaos & first & (remaining >= 2 * window.length), self._begin_wait, state)
+        return state._replace(measuring=jnp.array(True), window=pick(stop, window, self._next_window(state)))
 
     def _next_window(self, state: State) -> Window:
         """It is twice as long as the last. If there is no room for two more that double, it takes all that remains."""
@@ -205,16 +190,6 @@ class Classifier:
         length = jnp.where(remaining < (2 + 4) * window.length, remaining, 2 * window.length)
         later, first = windows.following(self.system, window, length), windows.begin(self.system, limits.duration)
         return pick(state.measuring, later, first)
-
-    def _begin_wait(self, state: State) -> State:
-        """The search for a cycle starts afresh if the chaos ends."""
-        point, orbit = state.point, state.orbit
-        return state._replace(
-            wait=waiting.begin(point, jnp.array(True), self.dynamics.position(orbit), orbit.t),
-            search=cycles.begin(self.system, point, orbit.u)._replace(peak=state.search.peak),
-            spent=state.spent + point.limits.duration,
-            regime=jnp.zeros_like(state.regime),
-        )
 
     def _held_back(self, window: Summary) -> Array:
         """Whether it was stability, and not accuracy, that limited the steps."""

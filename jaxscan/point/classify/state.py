@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxscan.point import Orbit, Point
 from jaxscan.point.classify.cycles import Search
-from jaxscan.point.classify.waiting import Wait
+from jaxscan.point.classify.tolerance import Streak
 from jaxscan.point.classify.windows import Verdict, Window
 from jaxscan.regime import Regime
 
@@ -23,7 +23,7 @@ class State(NamedTuple):
     search: Search  # The search for a fixed point or a cycle.
     window: Window  # The evidence for chaos or a torus.
     verdict: Verdict  # What the last finished window showed.
-    wait: Wait  # The chance for chaos to end.
+    streak: Streak  # The evidence that coarse steps will do.
     regime: Array  # It is `PENDING` until the point is done.
 
     @property

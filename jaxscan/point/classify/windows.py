@@ -14,6 +14,7 @@ from jaxscan.point import Point, System, larger, pick, when
 from jaxscan.point.classify import envelope, extinction, summary
 from jaxscan.point.classify.envelope import Envelope
 from jaxscan.point.classify.summary import Growth, Summary
+from jaxscan.point.observers import Swing
 from jaxscan.regime import Reason, Regime
 
 BLOCKS = 16
@@ -110,17 +111,18 @@ def following(system: System, window: Window, length: Array) -> Window:
     return new._replace(envelopes=(early.join(late).since(window.whole(system).growth.tangents), *new.envelopes[1:]))
 
 
-def extend(system: System, window: Window, piece: Summary, progress: Array) -> Window:
+def extend(system: System, window: Window, piece: Summary, swing: Swing, progress: Array) -> Window:
     middle = (window.left - progress / 2) / window.length  # The share that is left, half way along the piece.
     before, early, late = window.envelopes
     growth = window.early.growth.tangents + window.late.growth.tangents + piece.growth.tangents
+    latest = envelope.of_round(system, growth, swing)
     window = window._replace(
         left=window.left - progress,
         block=window.block.add(piece, progress, window.length / BLOCKS),
         early=pick(middle > 0.5, window.early.join(system, piece), window.early),
         late=pick(middle > 0.5, window.late, window.late.join(system, piece)),
         tail=pick(middle < 0.25, jax.tree.map(jnp.add, window.tail, piece.growth), window.tail),
-        envelopes=(before, *pick(middle > 0.5, (early.including(growth), late), (early, late.including(growth)))),
+        envelopes=(before, *pick(middle > 0.5, (early.join(latest), late), (early, late.join(latest)))),
     )
 
     def close(window: Window) -> Window:
@@ -190,7 +192,8 @@ def judge(system: System, point: Point, window: Window, peak: Array, u: Array, a
     # the closest return must add up to the extent.
     shift = larger(jnp.abs(late.range.low - early.range.low), jnp.abs(late.range.high - early.range.high))
     steady = (shift <= _SAME_EXTENT * whole.range.width + 1e-6 * whole.range.top) | extinct | system.space.angles
-    trend = envelope.trend(system, point.limits, envelope.drift(*window.envelopes), own, window.length, whole.steps)
+    drifts = envelope.drift(*window.envelopes), envelope.strict_drift(*window.envelopes[1:])
+    trend, strict = (envelope.trend(system, point.limits, drift, own, window.length, whole.steps) for drift in drifts)
     torus = sound & trend.zero & (positive == 0) & jnp.all(steady) & (window.closest * whole.laps > _FILLED)
 
     evidence = {  # The first that holds is the reason.
@@ -204,7 +207,7 @@ def judge(system: System, point: Point, window: Window, peak: Array, u: Array, a
     reason = jnp.select(list(evidence.values()), [system.zeros() + code for code in evidence], Reason.UNSETTLED)
     regime = jnp.where(torus, Regime.QUASIPERIODIC, Regime.UNDECIDED)
     regime = jnp.where(chaos, jnp.where(hyper, Regime.HYPERCHAOTIC, Regime.CHAOTIC), regime)
-    final = ((chaos & clear) | (torus & ~first)) & ~jnp.any(fading)
+    final = ((chaos & clear) | (torus & (~first | strict.zero))) & ~jnp.any(fading)
     return Verdict(
         regime.astype(system.dtype), final, reason, trend.negative, total / whole.time, error / whole.time, extinct
     )

@@ -17,7 +17,7 @@ class Map(Dynamics, kind="map"):
         super().__init__(system)
         # One vector needs rescaling only before it overflows. Several turn parallel, at a rate that nothing bounds.
         if tangents.carried(system) == 1:
-            self.fused_steps = 8 if system.dtype == np.float64 else 2
+            self.fused_steps = 2 if system.dtype == np.float32 else 16 if system.size <= 2 else 8
 
     def start(self, point: Point, orbit: Orbit) -> Orbit:
         return orbit._replace(u=self.system.space.wrap(orbit.u), memory=orbit.vectors)

@@ -10,7 +10,7 @@ from jaxscan.model import forcing_period
 from jaxscan.point import Point, System, larger, smaller
 
 _STEPS_PER_TURN = 8  # The fewest steps in a turn of an angle or a period of the forcing.
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 5.0  # The usual factors of the step size controller.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 5.0  # The factors of the step size controller.
 
 
 class Attempt(NamedTuple):
@@ -22,7 +22,8 @@ class Attempt(NamedTuple):
 
 def vector_errors(point: Point, images: Array, estimates: Array) -> Array:
     """The mean square of the error over the tolerance, for one tangent vector or for each row of several."""
-    scaled = estimates / (point.limits.rtol * (1 + jnp.max(jnp.abs(images), axis=-1, keepdims=True)))
+    rtol = point.limits.rtol if point.tangent_rtol is None else point.tangent_rtol
+    scaled = estimates / (rtol * (1 + jnp.max(jnp.abs(images), axis=-1, keepdims=True)))
     return jnp.mean(scaled * scaled, axis=-1)
 
 

@@ -4,4 +4,4 @@ from jaxscan.point.observers.averages import Average
 from jaxscan.point.observers.counters import COUNTERS, Count, Counter
 from jaxscan.point.observers.ranges import Range, Ranges
 from jaxscan.point.observers.returns import Anchor, Passes, Returns
-from jaxscan.point.observers.stretching import Stretching
+from jaxscan.point.observers.stretching import Stretching, Swing, Swings

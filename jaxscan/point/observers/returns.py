@@ -79,12 +79,19 @@ class Returns(Observer[Passes]):
 
 class AtIterates(Returns):
     def update(self, state: Passes, segment: Segment) -> Passes:
-        distances, first = [self.anchor.distance(segment.system, u) for u in segment.states()], segment.length
-        for i, distance in reversed(list(enumerate(distances[:-1], 1))):
-            first = jnp.where(distance < 1, i, first)
-        nearest = functools.reduce(smaller, reversed(distances))
-        noted = self._note(state, nearest, segment.elapsed + first, first)
-        return noted._replace(laps=state.laps + segment.length)
+        def compare(state: Passes) -> Passes:
+            distances = [self.anchor.distance(segment.system, u) for u in segment.states()]
+            nearest = functools.reduce(smaller, reversed(distances))
+
+            def locate(first: Array) -> Array:
+                for i, distance in reversed(list(enumerate(distances[:-1], 1))):
+                    first = jnp.where(distance < 1, i, first)
+                return first
+
+            first = when(self._looking(state) & (nearest < 1), locate, segment.length)
+            return self._note(state, nearest, segment.elapsed + first, first)
+
+        return when(self._looking(state), compare, state)._replace(laps=state.laps + segment.length)
 
 
 class Stroboscopic(Returns):

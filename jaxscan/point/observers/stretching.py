@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscan.point import Observer, Segment, System, tangents
+from jaxscan.point import Observer, Segment, System, larger, smaller, tangents
 
 
 class Product(NamedTuple):
@@ -35,7 +35,26 @@ class Stretching(Observer[Product]):
         """Move the binary exponent of each new product out of its mantissa. A zero or a NaN sticks."""
         value = state.mantissa * jnp.append(segment.stretching, segment.volume)[: segment.system.rank]
         info, bits = jnp.finfo(value.dtype), jax.lax.bitcast_convert_type(value, state.exponent.dtype)
-        shift = (bits >> info.nmant) - (info.maxexp - 1)
+        shift = jax.lax.shift_right_logical(bits, bits.dtype.type(info.nmant)) - (info.maxexp - 1)
         mantissa = jax.lax.bitcast_convert_type(bits - (shift << info.nmant), value.dtype)
         mantissa = jnp.where((value > 0) & (value < jnp.inf), mantissa, value)
         return Product(mantissa, state.exponent + shift, state.log_volume + segment.log_volume)
+
+
+class Swing(NamedTuple):
+    """Entry k is the volume that the first k + 1 tangents span, as a multiple of its extremes in this round."""
+
+    of_lowest: Array
+    of_highest: Array
+
+
+class Swings(Observer[Swing]):
+    """It follows only the tangents that lie along the simplest torus: those of a symmetry, and one more."""
+
+    def empty(self, system: System) -> Swing:
+        ones = system.zeros(min(system.traits.zero_exponents + 1, tangents.carried(system))) + 1
+        return Swing(ones, ones)
+
+    def update(self, state: Swing, segment: Segment) -> Swing:
+        factors = jnp.cumprod(segment.stretching[: len(state.of_lowest)])
+        return Swing(larger(state.of_lowest * factors, 1), smaller(state.of_highest * factors, 1))
