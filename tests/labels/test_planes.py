@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from support import at_points, labels, reasons, table
 
 import jaxscan as js
+from jaxscan.model import named
 
 TAU = 2 * np.pi
 
@@ -135,17 +137,50 @@ def test_shear_is_not_chaos(dtype):
     assert found == {"quasiperiodic"} if dtype == "float64" else found <= {"quasiperiodic", "undecided"}
 
 
-def test_chaos_is_given_time_to_end():
-    """This transient lasts for about one window on average, and then the orbit has the forcing's period."""
-    starts, point = {"x": 1 + 1e-9 * np.arange(48)}, {"F": 0.432225, "w": 0.971559}
-    patient = js.scan(duffing, starts, params=point, duration=3000)
-    hasty = js.scan(duffing, starts, params=point, duration=3000, max_duration=3000)
-    assert set(patient.period.values) <= {0, 1}
-    assert labels(patient).count("chaotic") < 0.7 * labels(hasty).count("chaotic")
+def test_coarse_steps_give_chaos_more_time_to_end():
+    """This transient lasts for about 2,600 on average, and then the orbit has the forcing's period."""
+    starts, point = {"x": 1 + 1e-9 * np.arange(96)}, {"F": 0.432225, "w": 0.971559}
+    default, fine = (js.scan(duffing, starts, params=point, rtol=rtol) for rtol in (None, 1e-8))
+    assert set(default.period.values) <= {0, 1}
+    assert labels(default).count("chaotic") < 0.7 * labels(fine).count("chaotic")
 
 
-def test_the_wait_changes_nothing_where_chaos_lasts():
-    waited, direct = (js.scan(duffing, transient=100, duration=1000, max_duration=limit) for limit in (31000, 1000))
-    assert labels(waited) == "chaotic"
-    for name in waited.data_vars:
-        np.testing.assert_array_equal(waited[name], direct[name], err_msg=name)
+def test_coarse_steps_leave_the_statistics_of_chaos_alone():
+    """The exponents add up to minus the damping, and the mean of a bounded position's rate of change is zero."""
+    default, fine = (js.scan(duffing, {"x": np.linspace(0.9, 1.1, 16)}, duration=4000, rtol=x) for x in (None, 1e-8))
+    assert set(labels(default)) == {"chaotic"}
+    error = np.hypot(default.lyapunov_error[:, 0], fine.lyapunov_error[:, 0]).mean() / 4
+    assert 0 < abs((default.lyapunov - fine.lyapunov)[:, 0].mean()) < 4 * error
+    np.testing.assert_allclose(default.lyapunov.sum("exponent"), -0.25, rtol=1e-9)
+    np.testing.assert_allclose(default.average[:, 1], 0, atol=1e-3)
+    np.testing.assert_allclose(default.maximum.max("x"), fine.maximum.max("x"), rtol=2e-3)
+
+
+def test_only_dissipative_chaos_takes_coarse_steps():
+    @js.flow(state={"x": 1.0, "v": 0.0}, params={"damping": 0.0}, forcing_period=TAU)
+    def well(t, u, p):
+        return u[1], u[0] - u[0] ** 3 - p.damping * u[1] + 0.3 * jnp.cos(t)
+
+    default, fine = (js.scan(well, {"damping": [0, 0.25, 2]}, rtol=rtol) for rtol in (None, 1e-8))
+    assert labels(default) == ["chaotic", "chaotic", "periodic"]
+    assert (default.final_state == fine.final_state).all("component").values.tolist() == [True, False, True]
+
+
+def test_a_doubled_cycle_is_found_where_its_halves_nearly_touch():
+    """SciPy's DOP853, at a tolerance of 1e-11 in logarithms, finds 8 maxima of z in the time 262.48116."""
+    chain, point = js.models.leslie_gower_chain, {"a1": 3.5233144, "c0": 0.040363349}
+    p = named(chain, (dict(chain.params) | point).values())
+    start, times = np.log([53.2626763, 2.19647465e-14, 105.498472]), np.linspace(0, 131, 32)
+    logs = solve_ivp(lambda t, y: chain(t, np.exp(y), p) / np.exp(y), (0, 131), start, t_eval=times, rtol=1e-9).y
+    found = at_points(chain, dict(zip("xyz", np.exp(logs), strict=True)) | point, max_duration=36000)
+    assert (found.period == 8).all()
+    np.testing.assert_allclose(found.cycle_time, 262.48116, rtol=1e-6)
+
+
+def test_a_clear_torus_needs_one_window():
+    """Below K = 1 the circle map has no chaos, and on a torus its exponent is zero (Denjoy, 1932)."""
+    found = at_points(circle, {"omega": np.random.default_rng(0).uniform(0, 1, 200), "K": 0.5})
+    tori = np.array(labels(found)) == "quasiperiodic"
+    assert set(labels(found)) <= {"fixed_point", "periodic", "quasiperiodic"}
+    assert np.median(getattr(found, "final time")[tori]) == 1024 + 16384
+    np.testing.assert_allclose(found.lyapunov[tori], 0, atol=3e-4)

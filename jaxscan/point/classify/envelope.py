@@ -46,8 +46,8 @@ def empty(system: System) -> Envelope:
 def drift(before: Envelope, early: Envelope, late: Envelope) -> Array:
     """How far each envelope moves from one of three stretches to the next. The one `before` may be empty.
 
-    The growth is sampled only now and then, which may miss a sharp peak or a sharp trough. So the steadier edge counts. With
-    only two stretches it could be steady by chance, and then the other edge must be nearly so too.
+    The growth is only sampled, which may miss a sharp peak or a sharp trough. So the steadier edge counts. With only
+    two stretches it could be steady by chance, and then the other edge must be nearly so too.
     """
 
     def larger_move(before: Array, early: Array, late: Array) -> Array:

@@ -30,7 +30,7 @@ class Classifier:
         """`inputs` holds the parameters, the start and the `Limits`."""
         system, zero, no = self.system, self.system.zeros(), jnp.array(False)
         params, start, limits = jnp.split(inputs, np.cumsum([len(system.model.params), system.size]))
-        point = Point(params, start, Limits(*limits), jnp.zeros_like(start))
+        point = Point(params, start, self._allowing_for_jumps(Limits(*limits)), jnp.zeros_like(start))
         absent, measuring = extinction.absent(system, point), point.limits.transient == 0
         orbit = self.dynamics.start(point, Orbit(start, tangents.seed(system, absent), zero))
         search = cycles.begin(system, point, orbit.u)
@@ -49,6 +49,11 @@ class Classifier:
             streak=tolerance.begin(system),
             regime=zero,
         )
+
+    def _allowing_for_jumps(self, limits: Limits[Array]) -> Limits[Array]:
+        """A switched flow spends about half of its steps on its events, so a window in steps gets twice as many."""
+        effort = 1 + limits.duration_in_steps * self.system.switched
+        return limits._replace(duration=effort * limits.duration, max_duration=effort * limits.max_duration)
 
     def done(self, state: State) -> Array:
         return state.done
