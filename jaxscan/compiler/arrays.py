@@ -1,6 +1,7 @@
 """JAX's array primitives, on NumPy arrays of scalar nodes."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,19 +10,20 @@ import numpy as np
 from jax.extend.core import Primitive
 from numpy.typing import ArrayLike
 
+from jaxscan.compiler.complexes import Complex, Scalar, components, constant, convert, select
 from jaxscan.compiler.elementwise import maximum, minimum
 from jaxscan.compiler.graph import INT64, MAX_NODES, Graph, Node, UnsupportedError
 from jaxscan.compiler.ops import Op
 from jaxscan.compiler.sums import total
 
-Nodes = np.ndarray  # Its dtype is object, and each entry is a Node.
+Nodes = np.ndarray  # Its dtype is object, and each entry is a Node or a Complex.
 
 
 def nodes(value: object) -> Nodes:
     return np.asarray(value, object)
 
 
-def each(function: Callable[..., Node], *arrays: Nodes) -> Nodes:
+def each(function: Callable[..., Scalar], *arrays: Nodes) -> Nodes:
     """Apply a function of scalar nodes to each entry, with NumPy's broadcasting."""
     return nodes(np.frompyfunc(function, len(arrays), 1)(*arrays))
 
@@ -32,14 +34,31 @@ def constants(graph: Graph, value: ArrayLike, dtype: object) -> Nodes:
     array = np.asarray(value).astype(dtype)
     if array.size > MAX_NODES:
         raise UnsupportedError(f"it holds an array of {array.size:,} numbers")
-    return nodes([graph.constant(x, dtype) for x in array.flat]).reshape(array.shape)
+    return nodes([constant(graph, x, dtype) for x in array.flat]).reshape(array.shape)
 
 
 def known(*arrays: Nodes) -> bool:
     return all(node.known for array in arrays for node in array.flat)
 
 
-def reduce(fold: Callable[[list[Node]], Node], array: Nodes, axes: Sequence[int], empty: Node) -> Nodes:
+def scalars(parts: Sequence[Nodes]) -> list[Node]:
+    """The real nodes in these arrays, as one flat list."""
+    return [node for part in parts for entry in part.flat for node in components(entry)]
+
+
+def shaped(flat: Sequence[Node], like: Sequence[Any]) -> list[Nodes]:
+    """Undo `scalars`. Each member of `like` is an array of nodes, or only has a shape and a dtype."""
+    source = iter(flat)
+
+    def filled(part: Any) -> Nodes:
+        pairs = (part.flat[0] if part.dtype == object and part.size else part).dtype.kind == "c"
+        entries = [Complex(next(source), next(source)) if pairs else next(source) for _ in range(part.size)]
+        return nodes(entries).reshape(part.shape)
+
+    return [*map(filled, like)]
+
+
+def reduce(fold: Callable[[list[Node]], Node], array: Nodes, axes: Sequence[int], empty: Scalar) -> Nodes:
     """Combine the entries along these axes. `empty` is the result where there are none."""
     kept = [axis for axis in range(array.ndim) if axis not in axes]
     shape = [array.shape[axis] for axis in kept]
@@ -49,13 +68,13 @@ def reduce(fold: Callable[[list[Node]], Node], array: Nodes, axes: Sequence[int]
     return nodes([fold([*row]) for row in rows]).reshape(shape)
 
 
-def dot(left: Nodes, right: Nodes, dimension_numbers: jax.lax.DotDimensionNumbers, zero: Node) -> Nodes:
+def dot(left: Nodes, right: Nodes, dimension_numbers: jax.lax.DotDimensionNumbers, zero: Scalar) -> Nodes:
     """JAX's `dot_general`. Each operand is first rearranged to three axes: batch, free and summed."""
 
     def grouped(array: Nodes, summed: Sequence[int], batch: Sequence[int]) -> tuple[Nodes, list[int]]:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
         sizes = [int(np.prod([array.shape[axis] for axis in group])) for group in (batch, free, summed)]
-        array = each(lambda node: node.convert(zero.dtype), array)
+        array = each(lambda node: convert(node, zero.dtype), array)
         return array.transpose([*batch, *free, *summed]).reshape(sizes), free
 
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
@@ -63,7 +82,7 @@ def dot(left: Nodes, right: Nodes, dimension_numbers: jax.lax.DotDimensionNumber
     shape = [left.shape[axis] for axis in (*left_batch, *left_free)] + [right.shape[axis] for axis in right_free]
     if a.size * b.shape[1] > 4 * MAX_NODES:
         raise UnsupportedError("its matrix products are too large")
-    return reduce(total, each(Node.__mul__, a[:, :, None], b[:, None]), [3], zero).reshape(shape)
+    return reduce(total, each(operator.mul, a[:, :, None], b[:, None]), [3], zero).reshape(shape)
 
 
 def arg_extreme(comparison: Op, array: Nodes, axis: int, dtype: np.dtype) -> Nodes:
@@ -107,11 +126,26 @@ def _take(array: Nodes, positions: Nodes) -> Nodes:
     def one(position: Node) -> Node:
         if position.known:
             return pool[position.detail]
-        if table is not None and pool[0].dtype.kind != "b":
+        if table is not None and pool[0].dtype.kind not in "bc":
             return position.graph.node(Op.LOOKUP, pool[0].dtype, (position,), table)
-        return functools.reduce(lambda rest, i: position.eq(i).where(pool[i], rest), range(pool.size), pool[0])
+        return functools.reduce(lambda rest, i: select(position.eq(i), pool[i], rest), range(pool.size), pool[0])
 
     return each(one, positions)
+
+
+def _put(array: Nodes, positions: Nodes, updates: Nodes, combine: Callable[..., Scalar] | None = None) -> Nodes:
+    """Replace the entries at these flat positions with the updates, or combine the two. The position -1 is skipped.
+
+    A position that depends on the state becomes a select at every entry.
+    """
+    result = array.flatten()
+    for position, update in zip(positions.flat, updates.flat, strict=True):
+        if position.equals(-1):
+            continue
+        for i in [position.detail] if position.known else range(result.size):
+            new = combine(result[i], update) if combine else update
+            result[i] = new if position.known else select(position.eq(i), new, result[i])
+    return result.reshape(array.shape)
 
 
 def _offset(array: Nodes, axes: Sequence[int], starts: Sequence[Node], sizes: Sequence[int]) -> Node:
@@ -121,44 +155,71 @@ def _offset(array: Nodes, axes: Sequence[int], starts: Sequence[Node], sizes: Se
     return functools.reduce(Node.__add__, terms)
 
 
-def dynamic_slice(array: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Nodes:
-    if not starts:
-        return array
+def _window(array: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Nodes:
+    """The flat positions in a window."""
     offset = _offset(array, range(array.ndim), starts, sizes)
-    window = np.arange(array.size).reshape(array.shape)[tuple(map(slice, sizes))]
-    return _take(array, each(lambda position: offset + position, window))
+    return each(offset.__add__, np.arange(array.size).reshape(array.shape)[tuple(map(slice, sizes))])
+
+
+def dynamic_slice(array: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Nodes:
+    return _take(array, _window(array, starts, sizes)) if starts else array
 
 
 def dynamic_update_slice(array: Nodes, update: Nodes, starts: Sequence[Node]) -> Nodes:
     corner = [_clamped(s, n - size) for s, n, size in zip(starts, array.shape, update.shape, strict=True)]
     if not all(node.known for node in corner):
-        raise UnsupportedError("it writes to an index that depends on the state")
+        return _put(array, _window(array, starts, update.shape), update)
     result = array.copy()
     result[tuple(slice(c.detail, c.detail + size) for c, size in zip(corner, update.shape, strict=True))] = update[()]
     return result
 
 
-def gather(primitive: Primitive, array: Nodes, indices: Nodes, params: dict[str, Any]) -> Nodes:
-    """Let JAX gather from an array of positions with all indices zero, then shift the result by the real indices."""
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+def _windows(array: Nodes, indices: Nodes, numbers: Any, sizes: Sequence[int]) -> tuple[Nodes, Nodes]:
+    """The flat positions that a gather reads, and whether their window was inside the array without being pushed.
+
+    JAX gathers from an array of positions with all indices zero, and the result is then shifted by the real indices.
+    """
     numbered = np.arange(array.size).reshape(array.shape)
-    at_zero = params | {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
-    window = np.asarray(primitive.bind(numbered, np.zeros(indices.shape, np.int32), **at_zero))
+    at_zero = np.asarray(jax.lax.gather(numbered, np.zeros(indices.shape, np.int32), numbers, sizes, mode="clip"))
+    zero = array.flat[0].graph.constant(0, INT64)
 
     def per_window(function: Callable[[Nodes], Node]) -> Nodes:
-        rows = [function(row) for row in indices.reshape(-1, indices.shape[-1])]
+        rows = [function(indices[where]) for where in np.ndindex(indices.shape[:-1])]
         return np.expand_dims(nodes(rows).reshape(indices.shape[:-1]), numbers.offset_dims)
 
     def inside(row: Nodes) -> Node:
         pairs = zip(numbers.start_index_map, row, strict=True)
         tests = [_clamped(i, array.shape[axis] - sizes[axis]).eq(i.convert(INT64)) for axis, i in pairs]
-        return functools.reduce(Node.__and__, tests)
+        return functools.reduce(Node.__and__, tests, zero.eq(0))
 
-    offsets = per_window(lambda row: _offset(array, numbers.start_index_map, list(row), sizes))
-    result = _take(array, each(Node.__add__, offsets, window))
+    offsets = per_window(lambda row: _offset(array, numbers.start_index_map, list(row), sizes) if row.size else zero)
+    return each(Node.__add__, offsets, at_zero), per_window(inside)
+
+
+def gather(array: Nodes, indices: Nodes, params: dict[str, Any]) -> Nodes:
+    positions, inside = _windows(array, indices, params["dimension_numbers"], params["slice_sizes"])
+    result = _take(array, positions)
     if params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
         return result
-    return each(lambda ok, node: ok.where(node, params["fill_value"]), per_window(inside), result)
+    return each(lambda ok, node: select(ok, node, params["fill_value"]), inside, result)
+
+
+def scatter(array: Nodes, indices: Nodes, updates: Nodes, params: dict, combine: Callable[..., Scalar] | None) -> Nodes:
+    """Each update lands where the matching gather would have read it."""
+    given = params["dimension_numbers"]
+    numbers = jax.lax.GatherDimensionNumbers(
+        offset_dims=given.update_window_dims,
+        collapsed_slice_dims=given.inserted_window_dims,
+        start_index_map=given.scatter_dims_to_operand_dims,
+        operand_batching_dims=given.operand_batching_dims,
+        start_indices_batching_dims=given.scatter_indices_batching_dims,
+    )
+    single, widths = (*given.inserted_window_dims, *given.operand_batching_dims), iter(given.update_window_dims)
+    sizes = [1 if axis in single else updates.shape[next(widths)] for axis in range(array.ndim)]
+    positions, inside = _windows(array, indices, numbers, sizes)
+    if params["mode"] != jax.lax.GatherScatterMode.CLIP:
+        positions = each(lambda ok, position: ok.where(position, -1), inside, positions)
+    return _put(array, positions, updates, combine)
 
 
 def moved_by_jax(primitive: Primitive, operands: list[np.ndarray], data: Sequence[int], params: dict) -> list[Nodes]:

@@ -1,7 +1,9 @@
 """JAX's elementwise primitives in terms of the graph's operations."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 from jaxscan.compiler.graph import BOOL, Node
 from jaxscan.compiler.ops import COMPARISONS, SHIFTS, Op
@@ -25,8 +27,8 @@ def _extreme(comparison: Op, a: Node, b: Node) -> Node:
     return a.ne(a).where(a, better) if a.dtype.kind == "f" else better
 
 
-def integer_power(x: Node, n: int) -> Node:
-    """x to the power n, by repeated squaring."""
+def integer_power(x: Any, n: int) -> Any:
+    """A real or complex x to the power n, by repeated squaring."""
     if n < 0:
         return integer_power(x.alike(1) / x, -n)
     if n < 2:
@@ -43,7 +45,10 @@ _ARITHMETIC = (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG, Op.ABS, Op.SQRT, Op.FLOOR
 
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{op.value: _instruction(op) for op in (*_ARITHMETIC, Op.AND, Op.OR, Op.XOR, *SHIFTS, *COMPARISONS)},
-    "add_any": Node.__add__,
+    "add_any": _instruction(Op.ADD),
+    "fma": _instruction(Op.FMA),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *coefficients: functools.reduce(lambda total, c: total * x + c, reversed(coefficients)),
     "not": Node.__invert__,
     "max": maximum,
     "min": minimum,

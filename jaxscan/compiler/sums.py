@@ -5,6 +5,7 @@ Such a term is zero unless x is NaN or infinite, and then it is NaN. So it can't
 
 import bisect
 import functools
+import operator
 from collections.abc import Sequence
 
 from jaxscan.compiler.graph import Node
@@ -17,7 +18,7 @@ def total(terms: Sequence[Node]) -> Node:
     """The sum from left to right, with one last term that stands for all those that vanish."""
     vanishing = [term for term in terms if term.vanishes]
     if len(vanishing) < 2:
-        return functools.reduce(Node.__add__, terms)
+        return functools.reduce(operator.add, terms)
     sources = {source for term in vanishing for source in _sources(term, _DEPTH)}
     with terms[0].graph.protecting(True):
         last = _zero(sorted(sources, key=lambda node: node.order))

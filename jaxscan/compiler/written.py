@@ -23,7 +23,7 @@ from jaxscan.model import ARGUMENT, VALUE
 CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 # These are the primitives that an optimiser may rewrite, or may merge with the next one.
 _ARITHMETIC = {"add", "sub", "mul", "div", "dot_general", "reduce_prod", "cumprod", "square", "integer_pow", "pow"}
-_ARITHMETIC |= {"sqrt", "rsqrt", "exp", "log", "abs"}
+_ARITHMETIC |= {"sqrt", "rsqrt", "exp", "log", "abs", "polynomial", "fmuladd"}
 
 _written = Primitive("written")  # It applies its parameter `operation`, with the other parameters.
 _written.def_effectful_abstract_eval(lambda *avals, operation, **params: operation.abstract_eval(*avals, **params))
@@ -65,16 +65,22 @@ class _Protector:
         self.jaxpr = functools.cache(self._jaxpr)  # A solver's stages all call one jaxpr.
 
     def _jaxpr(self, closed: Any, results: tuple[bool, ...]) -> tuple[Any, list[bool]]:
-        """Protect what these results and any marked values need. Also say which of the operands that includes."""
+        """Protect what these results and any marked values need. Also say which of the operands that includes.
+
+        Equations whose results are never used are dropped on the way, so that they count towards no limit of size.
+        """
         jaxpr = getattr(closed, "jaxpr", closed)
         wanted = {var for var, chosen in zip(jaxpr.outvars, results, strict=True) if chosen and isinstance(var, Var)}
+        used = {var for var in jaxpr.outvars if isinstance(var, Var)}
         eqns: list[JaxprEqn] = []
         for eqn in reversed(jaxpr.eqns):
             new, operands = self._equation(eqn, tuple(var in wanted for var in eqn.outvars))
             wanted |= {var for var, chosen in zip(eqn.invars, operands, strict=True) if chosen and isinstance(var, Var)}
-            eqns.append(new)
+            if eqn.effects or not used.isdisjoint(eqn.outvars):
+                used.update(var for var in eqn.invars if isinstance(var, Var))
+                eqns.append(new)
         eqns.reverse()
-        if any(new is not old for new, old in zip(eqns, jaxpr.eqns, strict=True)):
+        if len(eqns) < len(jaxpr.eqns) or any(new is not old for new, old in zip(eqns, jaxpr.eqns, strict=True)):
             changed = jaxpr.replace(eqns=eqns)
             closed = ClosedJaxpr(changed, closed.consts) if isinstance(closed, ClosedJaxpr) else changed
         return closed, [var in wanted for var in jaxpr.invars]

@@ -1,0 +1,67 @@
+"""Find the call in a user's code from which an equation of a jaxpr came, so that a notice can point to it."""
+
+import ast
+import contextlib
+import itertools
+import linecache
+import os
+import re
+import sysconfig
+from collections.abc import Sequence
+from types import CodeType
+from typing import NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn
+
+from jaxscan import model
+
+_OURS = os.path.dirname(model.__file__) + os.sep
+_LIBRARIES = ("<frozen", *(path + os.sep for path in (sysconfig.get_path("stdlib"), *jax.__path__)))
+_INSTALLED = re.compile(r"[/\\](site|dist)-packages[/\\]")
+_CELL = re.compile(r"ipykernel_\d+|<ipython-input")  # Jupyter makes up such a file's name for each cell.
+
+
+class _Frame(NamedTuple):
+    code: CodeType
+    offset: int  # That of the running instruction, in bytes.
+
+
+def blame(equations: Sequence[JaxprEqn]) -> str | None:
+    """A clause such as "it uses jnp.linalg.eigh in field (model.py, line 12)", if a user's code is the cause.
+
+    Each of the equations holds the next one in its own jaxpr. The last is the one at fault.
+    """
+    with contextlib.suppress(AttributeError, TypeError, ValueError):  # JAX promises nothing about its tracebacks.
+        for i in reversed(range(len(equations))):
+            if frame := _users_frame(equations[i]):
+                return _describe(frame, equations[i].params.get("name") or equations[-1].primitive.name)
+    return None
+
+
+def _users_frame(eqn: JaxprEqn) -> _Frame | None:
+    """The innermost frame outside any installed package. Failing that, it is the one that jaxscan called as a model."""
+    traceback = eqn.source_info.traceback
+    called: list[_Frame] = []
+    for frame in map(_Frame, *traceback.raw_frames()) if traceback else ():
+        file = frame.code.co_filename
+        if file.startswith(_OURS):  # Whatever lies beyond this has only started the scan.
+            return called[-1] if called and file == model.__file__ else None
+        if not (file.startswith(_LIBRARIES) or _INSTALLED.search(file)):
+            return frame
+        called.append(frame)
+    return None
+
+
+def _describe(frame: _Frame, name: str) -> str:
+    """The function is spelt as in the source. If that can't be read, it is called `name`."""
+    file = frame.code.co_filename
+    first, last, start, end = next(itertools.islice(frame.code.co_positions(), frame.offset // 2, None))
+    with contextlib.suppress(SyntaxError, IndexError):
+        lines = [line.encode() for line in linecache.getlines(file)[(first or 1) - 1 : last]]
+        lines[-1] = lines[-1][:end]
+        call = ast.parse(b"(" + b"".join(lines)[start:] + b")", mode="eval").body
+        name = ast.unparse(call.func) if isinstance(call, ast.Call) else name
+    place = f"line {first} of its cell" if _CELL.search(file) else f"{file}, line {first}"
+    caller = frame.code.co_name
+    return f"it uses {name}{f' in {caller}' if caller.isidentifier() else ''} ({place})"
