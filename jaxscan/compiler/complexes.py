@@ -161,8 +161,8 @@ def _sqrt(z: Complex) -> Complex:
 
 def _exp(real: Expand, z: Complex) -> Complex:
     phase = z.alike(1) if z.imag.equals(0) else Complex(real("cos", z.imag), real("sin", z.imag))
-    if z.real.equals(0):
-        return phase
+    if z.real.equals(0) or z.real.vanishes:  # Some releases of JAX spell the real part of 1j * x as 0 * x.
+        return Complex(phase.real + z.real, phase.imag)
     size = real("exp", z.real)
     return Complex(size * phase.real, z.imag.eq(0).where(z.imag, size * phase.imag))  # The size may be infinite.
 

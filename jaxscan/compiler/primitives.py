@@ -71,7 +71,7 @@ class Primitives(abc.ABC):
     def equation(self, eqn: JaxprEqn, args: list[Nodes]) -> Nodes | list[Nodes]:
         self._open.append(eqn)
         try:
-            return self._apply(eqn, args)
+            return self._primitive(eqn, args)
         except _UnknownError as error:
             reason = origins.blame(self._open) or str(error)
             if eqn.effects:
@@ -87,7 +87,7 @@ class Primitives(abc.ABC):
         self._unknown.add(node)
         return node
 
-    def _apply(self, eqn: JaxprEqn, args: list[Nodes]) -> Nodes | list[Nodes]:
+    def _primitive(self, eqn: JaxprEqn, args: list[Nodes]) -> Nodes | list[Nodes]:
         name, params = eqn.primitive.name.replace("-", "_"), eqn.params
         if name in written.CALLS:
             return self.inline(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args)
@@ -141,7 +141,7 @@ class Primitives(abc.ABC):
 
     def _on_written(self, eqn: JaxprEqn, args: list[Nodes]) -> Nodes | list[Nodes]:
         with self.graph.protecting(True):
-            return self._apply(eqn.replace(primitive=eqn.params["operation"]), args)
+            return self._primitive(eqn.replace(primitive=eqn.params["operation"]), args)
 
     def _on_call_hi_primitive(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         """Newer releases of JAX keep some functions whole, such as `searchsorted`, but can expand them."""

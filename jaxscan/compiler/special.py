@@ -15,6 +15,7 @@ Function = Callable[[Array], Array]
 
 _SHIFT = 10  # From this argument on, the terms below give Stirling's series to the last bit of a double.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
+_WINITZKI = 0.147  # This is the one fitted constant in his approximation to the error function.
 _BESSEL_SPLIT, _BESSEL_DEGREE = 8, 30  # A Chebyshev series of this degree is exact on either side of this argument.
 
 
@@ -59,6 +60,19 @@ def polygamma(order: int) -> Function:
     return lambda x: jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
 
 
+def _erf_inv(x: Array) -> Array:
+    """Halley's method, from a guess that has three right digits (Winitzki, 2008)."""
+    size = jnp.abs(x)
+    tail = -jnp.log1p(-size * size) / _WINITZKI
+    middle = 2 / (math.pi * _WINITZKI) - tail * _WINITZKI / 2
+    root = jnp.sqrt(jnp.maximum(jnp.sqrt(middle**2 + tail) - middle, 0))
+    for _ in range(3):
+        excess = jnp.where(size < 0.5, lax.erf(root) - size, (1 - size) - lax.erfc(root))
+        step = excess * jnp.exp(root**2) * (math.sqrt(math.pi) / 2)
+        root -= step / (1 + root * step)
+    return jnp.sign(x) * jnp.where(size == 1, jnp.inf, root)
+
+
 def _chebyshev(function: Callable[[np.ndarray], np.ndarray], x: Array) -> Array:
     """The polynomial that interpolates a function between 0 and 1, by Clenshaw's recurrence."""
     first, *others = chebinterpolate(lambda s: function((s + 1) / 2), _BESSEL_DEGREE).tolist()
@@ -83,6 +97,7 @@ FORMULAS: dict[str, Function] = {
     "cospi": _cospi,
     "lgamma": _lgamma,
     "digamma": polygamma(0),
+    "erf_inv": _erf_inv,
     "bessel_i0e": functools.partial(_bessel, 0),
     "bessel_i1e": functools.partial(_bessel, 1),
 }

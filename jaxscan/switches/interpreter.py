@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxscan.switches.rules import PULSES, RAMPS, STEPS
+from jaxscan.switches.rules import ENVELOPES, PULSES, RAMPS, STEPS
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 _FUNCTIONS = {"remainder", "floor_divide", "divmod", "signbit"}  # These calls have rules of their own.
+# These functions of JAX are smooth but for their poles. Within, they choose pivots or formulas, which are no switches.
+_SMOOTH = {"det", "slogdet", "pinv", "expm", "sinc", "gamma_real", "gammasgn", "_betaln", "i0", "i0_impl", "_i1"}
 _RULES = {*STEPS, *RAMPS, *PULSES}
 _PASS_ON_NAN = {"abs", "rem", "remainder"}  # These rules give NaN for NaN with any outcome.
 _MOST_TURNS = 64  # A loop is looked into if it has a known number of turns, and no more than this.
@@ -51,15 +53,20 @@ def _name(eqn: JaxprEqn) -> str:
     name = eqn.primitive.name
     if name == "convert_element_type" and not jnp.issubdtype(eqn.params["new_dtype"], jnp.integer):
         return "cast"
-    if name in _CALLS and eqn.params.get("name") in _FUNCTIONS:  # A user's function may have the same name.
-        return eqn.params["name"] if jax.__path__[0] in eqn.params["jaxpr"].jaxpr.debug_info.func_src_info else name
+    if name in _CALLS or name == "custom_jvp_call":
+        called = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
+        function, _, file = getattr(called, "jaxpr", called).debug_info.func_src_info.partition(" at ")
+        function = eqn.params.get("name", function)
+        if function in _FUNCTIONS | _SMOOTH and jax.__path__[0] in file:  # A user's function may have the same name.
+            return function
     return name
 
 
 def has_rules(part: Any) -> bool:
     """Whether a jaxpr or an equation may hold an operation that has a rule, at any depth."""
     if isinstance(part, JaxprEqn):
-        return _name(part) in {*_RULES, "call_hi_primitive"} or has_rules([*part.params.values()])
+        name = _name(part)
+        return name in {*_RULES, "call_hi_primitive"} or (name not in _SMOOTH and has_rules([*part.params.values()]))
     return any(map(has_rules, part if isinstance(part, list | tuple) else getattr(part, "eqns", ())))
 
 
@@ -93,8 +100,8 @@ class Interpreter:
     def _equation(self, jaxpr: Jaxpr, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         name, params, varies, arrays = _name(eqn), eqn.params, _union(args), [arg.array for arg in args]
         real = varies and name in _RULES and jnp.issubdtype(jnp.result_type(*arrays), jnp.floating)
-        if real and name in PULSES and Varies.TIME in varies:
-            self.pulses += PULSES[name](*arrays, **params)
+        if Varies.TIME in varies and (name in ENVELOPES or (real and name in PULSES)):
+            self.pulses += PULSES[name](*map(jnp.real, arrays), **params)
         if real and name not in PULSES:
             return self._switch(eqn, arrays, varies)
         if varies and has_rules(eqn):

@@ -83,7 +83,9 @@ RAMPS: dict[str, Callable[..., Any]] = {
 }
 
 _HIGH_POWER = 4
-_SATURATING = ("exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "sinh", "cosh", "atan")
+# Given a complex number, these functions oscillate with its imaginary part, and its real part sets their envelope.
+ENVELOPES = ("exp", "exp2", "expm1", "tanh", "logistic", "sinh", "cosh")
+_SATURATING = (*ENVELOPES, "erf", "erfc", "atan")
 
 
 def _power(x: Array, y: Array) -> list[Array]:

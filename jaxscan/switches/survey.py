@@ -100,16 +100,18 @@ class _Probe:
         return [*map(np.asarray, self._compiled(points, self.params, forced))]
 
     def has_pulses(self) -> bool:
-        if not self.pulse_count or self.model.forcing_period is None:
-            return bool(self.pulse_count)
+        if not self.pulse_count:
+            return False
 
-        def share(point: Array, params: Array) -> Array:
+        def brief(point: Array, params: Array) -> Array:
             def pulses(t: Array) -> Array:
                 return self._run(Site.outcome, jnp.append(t, point[1:]), params)[1]
 
-            return clearance(pulses, point[0]) / forcing_period(self.model, params)
+            if self.model.forcing_period is None:  # Only a number that is always zero, as in exp(1j * t), is no pulse.
+                return jnp.any(pulses(point[0]) != 0)
+            return clearance(pulses, point[0]) / forcing_period(self.model, params) < _BRIEF
 
-        return bool((np.asarray(jax.jit(jax.vmap(share))(self.points, self.params)) < _BRIEF).any())
+        return bool(np.any(jax.jit(jax.vmap(brief))(self.points, self.params)))
 
     def coincides(self, i: int, others: list[int]) -> bool:
         """Whether an argument of site `i` is, but for its sign, also one of these other sites."""
