@@ -12,7 +12,8 @@ import numpy as np
 from jaxscan.compiler.ops import COMPARISONS, Op
 
 BOOL, INT64, FLOAT64 = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
-MAX_NODES = 60_000  # LLVM's compile time grows faster than the program's size, and beyond this it takes minutes.
+INDEX = np.dtype(np.int32)  # The type of a loop's counter.
+MAX_NODES = 400_000  # LLVM's compile time grows faster than the program's size, and beyond this it takes minutes.
 
 # How NumPy computes each operation when all of its arguments are constants.
 _FOLDS = {op: getattr(operator, op) for op in (*COMPARISONS, Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.ABS, Op.XOR)}
@@ -50,7 +51,7 @@ def _binary(op: Op) -> Callable[["Node", "Node | float"], "Node"]:
 
 @dataclasses.dataclass(eq=False, repr=False, slots=True)
 class Node:
-    """One scalar of one lane. Arithmetic on nodes adds nodes to their graph."""
+    """One scalar of one lane, or a buffer of them. Arithmetic on nodes adds nodes to their graph."""
 
     graph: "Graph"  # The graph that made it.
     op: Op  # The operation that computes it.
@@ -59,6 +60,8 @@ class Node:
     detail: Any  # What else the operation needs, such as a constant's value. `Op` says what that is for each one.
     scope: Scope  # The loop or branch in which it is computed.
     order: float = dataclasses.field(default_factory=itertools.count().__next__)  # It comes after its operands.
+    size: int = 0  # The number of scalars in it, if it is a buffer.
+    uniform: bool = False  # It is known to have the same value in all lanes, as a loop's counter has.
     protected: bool = False  # It is part of a model's own arithmetic, and must be rounded as it is written.
     vanishes: bool = False  # It is a product with a factor of zero, and so is either zero or NaN.
     finite_with: "Node | None" = None  # A node that is finite just when this one is, such as the angle of a sine.
@@ -119,6 +122,10 @@ class Node:
             return self.graph.constant(self.detail.view(dtype), dtype)
         return self.graph.node(Op.BITCAST, dtype, (self,))
 
+    def copy(self) -> "Node":
+        """The same buffer in memory of its own, which stays as it is when this one's is overwritten."""
+        return self.graph.node(Op.STORE, self.dtype, (self, self.graph.constant(0, INDEX)), size=self.size)
+
 
 Body = Callable[[list[Node]], list[Node]]  # It adds the inside of a loop or a branch to the graph.
 
@@ -147,13 +154,14 @@ class Graph:
         finally:
             self._protecting = before
 
-    def node(self, op: Op, dtype: np.dtype, args: tuple[Node, ...] = (), detail: object = None) -> Node:
+    def node(self, op: Op, dtype: np.dtype, args: tuple[Node, ...] = (), detail: object = None, size: int = 0) -> Node:
         key = (op, dtype, args, detail)
         if (found := self._nodes.get(key)) is None:
             if len(self._nodes) > MAX_NODES:
                 raise UnsupportedError(f"a step takes more than {MAX_NODES:,} operations")
             scope = max((arg.scope for arg in args), key=lambda scope: scope.depth, default=self.top)
-            found = self._nodes[key] = Node(self, op, dtype, args, detail, scope)
+            uniform = op != Op.INPUT and all(arg.uniform for arg in args)
+            found = self._nodes[key] = Node(self, op, dtype, args, detail, scope, size=size, uniform=uniform)
         return found
 
     def constant(self, value: float | np.generic | np.ndarray, dtype: np.dtype) -> Node:
@@ -162,7 +170,7 @@ class Graph:
         scalar = dtype.type(value)
         key = (Op.CONSTANT, dtype, scalar.tobytes())
         if (found := self._nodes.get(key)) is None:
-            found = self._nodes[key] = Node(self, Op.CONSTANT, dtype, (), scalar, self.top)
+            found = self._nodes[key] = Node(self, Op.CONSTANT, dtype, (), scalar, self.top, uniform=True)
         return found
 
     def apply(self, op: Op, *args: Node) -> Node:
@@ -203,28 +211,53 @@ class Graph:
     def select(self, mask: Node, yes: Node, no: Node) -> Node:
         if mask.known or yes is no:
             return no if mask.equals(False) else yes
-        return self.node(Op.SELECT, yes.dtype, (mask, yes, no))
+        return self.node(Op.SELECT, yes.dtype, (mask, yes, no), size=yes.size)
 
     def loop(self, test: Callable[[list[Node]], Node], body: Body, start: list[Node], fixed: list[Node]) -> list[Node]:
         """Each lane repeats `body` while `test` holds. What depends on `fixed` alone falls outside the loop."""
-        scope = Scope(next(self._depths), repeats=True)
-        params = [Node(self, Op.PARAM, node.dtype, (), None, scope) for node in start]
-        region = Region(scope, test(params), params, body(params))
+        counters = {i for i, node in enumerate(start) if node.uniform and node.dtype.kind in "iu" and not node.size}
+        region = self._turn(test, body, start, counters)
         loop = self.node(Op.LOOP, BOOL, (*start, *fixed), region)
-        ends = enumerate(zip(start, params, region.results, strict=True))
-        return [old if new is param else self.node(Op.RESULT, old.dtype, (loop,), i) for i, (old, param, new) in ends]
+        ends = enumerate(zip(start, region.params, region.results, strict=True))
+        return [x if new is param else self.node(Op.RESULT, x.dtype, (loop,), i, x.size) for i, (x, param, new) in ends]
+
+    def _turn(self, test: Callable[[list[Node]], Node], body: Body, start: list[Node], counters: set[int]) -> Region:
+        """The inside of a loop. The values numbered `counters` are taken to be `uniform`, unless that proves wrong."""
+        scope = Scope(next(self._depths), repeats=True)
+        params = [_stand_in(node, Op.PARAM, (), scope, i in counters) for i, node in enumerate(start)]
+        mask = test(params)
+        if counters and not mask.uniform:
+            return self._turn(test, body, start, set())
+        results = body(params)
+        if varying := {i for i in counters if not results[i].uniform}:
+            return self._turn(test, body, start, counters - varying)
+        # Buffers are handed to the next turn one by one, so one that changes its place might be overwritten first.
+        pairs = zip(results, params, strict=True)
+        return Region(scope, mask, params, [x.copy() if x.size and x is not y and x in params else x for x, y in pairs])
+
+    def count(
+        self, turns: int, body: Callable[[Node, list[Node]], list[Node]], start: list[Node], fixed: list[Node]
+    ) -> list[Node]:
+        """A loop of so many turns. `body` gets the turn's number and the carried values."""
+        start = [self.constant(0, INDEX), *start]
+        return self.loop(lambda now: now[0] < turns, lambda now: [now[0] + 1, *body(now[0], now[1:])], start, fixed)[1:]
 
     def branch(self, mask: Node, body: Body, operands: Sequence[Node], otherwise: Sequence[Node]) -> list[Node]:
         """`body(operands)` where `mask` holds, else `otherwise`. The work is skipped when no lane needs it."""
         if mask.known:
             return body(list(operands)) if mask.detail else list(otherwise)
         scope = Scope(next(self._depths))
-        inner = {node: Node(self, Op.ALIAS, node.dtype, (node,), None, scope) for node in operands if not node.known}
+        inner = {x: _stand_in(x, Op.ALIAS, (x,), scope, x.uniform) for x in operands if not x.known}
         results = body([inner.get(node, node) for node in operands])
         changed = [i for i, node in enumerate(otherwise) if results[i] is not inner.get(node, node)]
         region = Region(scope, mask, (), [results[i] for i in changed])
         branch = self.node(Op.BRANCH, BOOL, (*(otherwise[i] for i in changed), mask, *operands), region)
         merged = list(otherwise)
         for position, i in enumerate(changed):
-            merged[i] = self.node(Op.RESULT, merged[i].dtype, (branch,), position)
+            merged[i] = self.node(Op.RESULT, merged[i].dtype, (branch,), position, merged[i].size)
         return merged
+
+
+def _stand_in(node: Node, op: Op, args: tuple[Node, ...], scope: Scope, uniform: bool) -> Node:
+    """A node of the same type and size, which belongs to a loop or a branch."""
+    return Node(node.graph, op, node.dtype, args, None, scope, size=node.size, uniform=uniform)

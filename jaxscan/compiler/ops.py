@@ -15,6 +15,12 @@ class Op(StrEnum):
     ALIAS = auto()  # Its argument, under a name that belongs to a branch.
     RESULT = auto()  # The value numbered `detail` that a loop or a branch leaves.
 
+    # A buffer is a node with a `size`. It may also be an input, be selected, and pass through loops and branches.
+    PACK = auto()  # A buffer of its arguments. A single argument fills it, and with none its content is undefined.
+    STORE = auto()  # Its first argument, in which the row that the second numbers is replaced by the others.
+    ROW = auto()  # The place in a buffer of the row that the second argument numbers. `detail` is the rows' length.
+    LOAD = auto()  # The entry numbered `detail` in a row.
+
     ADD = auto()
     SUB = auto()
     MUL = auto()

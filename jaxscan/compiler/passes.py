@@ -99,6 +99,17 @@ def schedule(roots: Iterable[Node]) -> dict[Scope, list[Node]]:
     return members
 
 
+def stores_in_place(roots: Sequence[Node]) -> set[Node]:
+    """The stores that need no copy of their buffer, if they are left until the end of a loop's turn.
+
+    Each changes a buffer that its loop carries, and only the next turn reads it. All lanes must take that turn.
+    """
+    users = readers(roots)
+    loops = [node for node in users if node.op == Op.LOOP and node.detail.mask.uniform]
+    carried = [(loop, *pair) for loop in loops for pair in zip(loop.detail.params, loop.detail.results, strict=True)]
+    return {new for loop, old, new in carried if new.op == Op.STORE and new.args[0] is old and users[new] == [loop]}
+
+
 def needed(roots: Iterable[Node]) -> list[Node]:
     """Everything that the roots need, in the order in which it was made."""
     seen: set[Node] = set()

@@ -5,16 +5,20 @@ or determinant, and its vector, the most expensive to keep accurate, is not carr
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxscan.compiler import buffers, unrolling
 from jaxscan.point import System, larger
 
 _SMALL = 8  # Up to so many variables, forming the Jacobian costs less than a product with each vector.
 _UNROLLED = 12  # Up to so many vectors, modified Gram-Schmidt is written out. More go to a library's QR.
+_PARTIAL_SUMS = 8  # A long sum is split into so many, which a processor adds up side by side.
 
 
 def uses_volume(system: System) -> bool:
@@ -28,6 +32,18 @@ def carried(system: System) -> int:
     return system.rank - uses_volume(system)
 
 
+def looped(shape: tuple[int, ...]) -> bool:
+    """Whether vectors of this shape are taken one at a time, in a loop, so that the code doesn't grow with them."""
+    return unrolling.loops_are_cheap() and buffers.is_large(shape)
+
+
+def each(function: Callable[..., Any], vectors: Array, *others: Any) -> Any:
+    """Apply a function to each of the vectors, with the same rows of any other arrays, and stack the results."""
+    if looped(vectors.shape):
+        return jax.lax.map(lambda rows: function(*rows), (vectors, *others))
+    return jax.vmap(function)(vectors, *others)
+
+
 def generic(system: System) -> np.ndarray:
     """Orthonormal rows that lie in no subspace that a model could leave invariant."""
     matrix = np.random.default_rng(0).uniform(0.5, 1.5, (system.size, system.size)) + np.eye(system.size)
@@ -39,7 +55,7 @@ def seed(system: System, absent: Array) -> Array:
     if system.rank < system.size:
         return jnp.asarray(generic(system))
     inside = np.arange(carried(system), dtype=system.dtype) < jnp.sum(~absent, dtype=system.dtype)
-    return orthonormalise(jnp.where(inside[:, None] & absent, 0, generic(system)))[0]
+    return orthonormalise(each(lambda v, own: jnp.where(own & absent, 0, v), jnp.asarray(generic(system)), inside))[0]
 
 
 def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Array) -> tuple[Array, Array, Array]:
@@ -47,6 +63,8 @@ def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Ar
 
     The effect on volume is the determinant in discrete time, and the trace in continuous time.
     """
+    if looped(vectors.shape):
+        return f(u), each(lambda v: jax.jvp(f, (u,), (v,))[1], vectors), system.zeros()
     formed = uses_volume(system) or (system.size <= _SMALL and len(vectors) > 1)
     directions = np.eye(system.size, dtype=system.dtype) if formed else vectors
     value, images = jax.vmap(lambda v: jax.jvp(f, (u,), (v,)), out_axes=(None, 0))(directions)
@@ -59,8 +77,21 @@ def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Ar
     return value, jnp.sum(vectors[:, :, None] * images, axis=1) if formed else images, volume
 
 
+def derivative(system: System, f: Callable[[Array], Array], u: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+    """As `linearise`, but with the Jacobian as a function of a vector. That is a tree of arrays, so it can be stacked."""
+    if system.size <= _SMALL and carried(system) > 1:
+        value, images, volume = linearise(system, f, u, jnp.eye(system.size, dtype=system.dtype))
+        return value, jax.tree_util.Partial(lambda images, v: v @ images, images), volume
+    value, linear = jax.linearize(f, u)
+    traced = jax.make_jaxpr(linear)(u)
+    apply = jax.tree_util.Partial(lambda kept, v: jax.core.eval_jaxpr(traced.jaxpr, kept, v)[0], traced.consts)
+    return value, apply, system.zeros()
+
+
 def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     """Orthonormal rows that span the same nested subspaces, and the length that each had beyond its predecessors."""
+    if looped(vectors.shape):
+        return _gram_schmidt(vectors)
     if len(vectors) > _UNROLLED:
         q, r = jnp.linalg.qr(vectors.T)
         return q.T, jnp.abs(jnp.diagonal(r))
@@ -76,6 +107,27 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     return jnp.stack(basis), jnp.stack(lengths)
 
 
+def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt as two loops. Each row in turn loses its parts along the finished ones."""
+
+    def finish_row(basis: Array, i: Array) -> tuple[Array, Array]:
+        def row(j: Array) -> Array:
+            return jax.lax.dynamic_index_in_dim(basis, j, keepdims=False, allow_negative_indices=False)
+
+        v = jax.lax.fori_loop(np.int32(0), i, lambda j, v: v - _dot(v, row(j)) * row(j), row(i))
+        length = jnp.sqrt(_dot(v, v))
+        return jax.lax.dynamic_update_index_in_dim(basis, v * _inverse(length), i, 0), length
+
+    return jax.lax.scan(finish_row, vectors, np.arange(len(vectors), dtype=np.int32))
+
+
+def _dot(a: Array, b: Array) -> Array:
+    products = jnp.pad(a * b, (0, -len(a) % _PARTIAL_SUMS)).reshape(-1, _PARTIAL_SUMS).sum(axis=0)
+    while len(products) > 1:
+        products = products[::2] + products[1::2]
+    return products[0]
+
+
 def renormalise(system: System, vectors: Array) -> tuple[Array, Array]:
     """What a dynamics does to its vectors after a step. It returns them with the factors by which they had grown."""
     return (vectors, jnp.ones(len(vectors), system.dtype)) if system.monodromy else orthonormalise(vectors)
@@ -84,7 +136,7 @@ def renormalise(system: System, vectors: Array) -> tuple[Array, Array]:
 def lengths(system: System, vectors: Array) -> Array:
     """Each row's length beyond its predecessors, or zero if rounding explains it."""
     found = orthonormalise(vectors)[1]
-    return jnp.where(found < 16 * system.eps * jnp.max(jnp.abs(vectors), axis=1), 0, found)
+    return jnp.where(found < 16 * system.eps * each(lambda v: jnp.max(jnp.abs(v)), vectors), 0, found)
 
 
 def renormalise_singular(system: System, vectors: Array) -> tuple[Array, Array]:
@@ -92,8 +144,13 @@ def renormalise_singular(system: System, vectors: Array) -> tuple[Array, Array]:
     if system.monodromy:
         return renormalise(system, vectors)
     lost = lengths(system, vectors) == 0
-    vectors, factors = orthonormalise(jnp.where(lost[:, None], generic(system), vectors))
+    vectors, factors = orthonormalise(replace(vectors, lost, generic(system)))
     return vectors, jnp.where(lost, 0, factors)
+
+
+def replace(vectors: Array, lost: Array, spare: ArrayLike) -> Array:
+    """The vectors, with a spare one in place of each that is marked as `lost`."""
+    return each(lambda v, lost, spare: jnp.where(lost, spare, v), vectors, lost, spare)
 
 
 def _inverse(length: Array) -> Array:

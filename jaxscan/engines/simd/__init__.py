@@ -64,7 +64,7 @@ def assembly(program: Program[State], triple: str, register: int) -> tuple[str, 
         loaded = flatten(load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype), expand=expand)
         results = flatten(program.finish, state, expand=expand)
     width = register // program.dtype.itemsize  # Twice as many lanes would only spill more registers to memory.
-    module = Module(width, scarce_divisions=register > 32)  # A CPU's divider is narrower than such a register.
+    module = Module(width, register > 32, advanced)  # A CPU's divider is narrower than such a register.
     parts = [
         module.function("load", {(0, i): node for i, node in enumerate(loaded)}),
         module.function("advance", {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
@@ -72,7 +72,7 @@ def assembly(program: Program[State], triple: str, register: int) -> tuple[str, 
         driver(triple.split("-")[0], width, program.dtype, program.inputs, len(results)),
         f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}',
     ]
-    return "\n".join([*module.globals, *parts]), width, len(advanced), len(results)
+    return "\n".join([*module.globals, *parts]), width, module.slots, len(results)
 
 
 def _aligned(slots: int, width: int) -> np.ndarray:

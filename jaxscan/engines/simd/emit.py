@@ -6,7 +6,7 @@ The source keeps to the syntax of LLVM 14, which llvmlite 0.43 contains and late
 a type, a vector constant lists every lane, and each intrinsic is declared.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -33,11 +33,22 @@ def _literal(value: np.generic) -> str:
 
 
 class Module:
-    """The declarations and tables that the functions of one LLVM module share."""
+    """The declarations, tables and memory that the functions of one LLVM module share.
 
-    def __init__(self, width: int, scarce_divisions: bool) -> None:
+    The first argument of each function points to the `state`, with a slot for each of its scalars. Behind those lie its
+    buffers, and then the functions' own, which might not fit on a thread's stack.
+    """
+
+    def __init__(self, width: int, scarce_divisions: bool, state: Sequence[Node]) -> None:
         self.width, self.scarce_divisions = width, scarce_divisions
         self.globals: dict[str, None] = {}
+        self.slots = len(state)
+        self.buffers = {(0, i): self.allocate(node) for i, node in enumerate(state) if node.size}
+
+    def allocate(self, buffer: Node) -> int:
+        """The first of some new slots that have room for this buffer."""
+        self.slots += buffer.size
+        return self.slots - buffer.size
 
     def function(self, name: str, stores: dict[tuple[int, int], Node]) -> str:
         """The source of a function that takes two pointers and stores these nodes through them.
@@ -49,9 +60,12 @@ class Module:
         writer = _Writer(self, roots)
         writer.write(writer.members[roots[0].graph.top])
         # All inputs are loaded before anything is stored, because a store may overwrite an input's slot.
-        values = {slot: writer.typed(x) for slot, x in stores.items() if x.op != Op.INPUT or x.detail != slot}
+        changed = {slot: x for slot, x in stores.items() if x.op != Op.INPUT or x.detail != slot}
+        values = {slot: writer.typed(x) for slot, x in changed.items() if not x.size}
         for slot, value in values.items():
             writer.lines.append(f"store {value}, {writer.address(slot, stores[slot].dtype)}, align {SLOT}")
+        for slot in (slot for slot in changed if slot in self.buffers):
+            writer.copy(self.buffers[slot], stores[slot])
         heading = f"define void @{name}(i8* noalias %a0, i8* noalias %a1) noinline #0 {{"
         return "\n".join([heading, "entry:", *writer.lines, "ret void", "}"])
 
@@ -59,12 +73,15 @@ class Module:
 class _Writer:
     """Writes the body of one function. A method that emits an instruction returns the name of its result."""
 
-    def __init__(self, module: Module, roots: Iterable[Node]) -> None:
+    def __init__(self, module: Module, roots: Sequence[Node]) -> None:
         self.module, self.width = module, module.width
         self.lines: list[str] = []
         self.block = "entry"
         self.names: dict[Node, str] = {}
-        self.results: dict[Node, list[str]] = {}
+        self.results: dict[Node, dict[int, str]] = {}
+        self.result_places: dict[Node, dict[int, int]] = {}
+        self.places: dict[Node, int] = {}  # The first slot of each buffer.
+        self.in_place = passes.stores_in_place(roots)
         self.members = passes.schedule(roots)
         self.live = {node for members in self.members.values() for node in members}
 
@@ -113,6 +130,8 @@ class _Writer:
         for node in nodes:
             if isinstance(node.detail, Region):
                 self.region(node, node.detail)
+            elif node.size:
+                self.buffer(node)
             elif node.op not in (Op.CONSTANT, Op.INPUT) and node not in self.names:
                 self.names[node] = self.instruction(node)
 
@@ -124,10 +143,13 @@ class _Writer:
         """Write a loop or a branch. Lanes outside its mask keep the values that they had before it."""
         # An input that was first loaded inside the region would not be defined after it.
         for arg in node.args:
-            if arg.op == Op.INPUT and arg in self.live:
+            if arg.op == Op.INPUT and arg in self.live and not arg.size:
                 self.value(arg)
-        before = [self.value(arg) for arg in node.args[: len(region.results)]]
-        types = [self.vector(result.dtype) for result in region.results]
+        scalars = [i for i, result in enumerate(region.results) if not result.size]
+        places = {i: self.module.allocate(result) for i, result in enumerate(region.results) if result.size}
+        for i, place in places.items():
+            self.copy(place, node.args[i])
+        before = [self.value(node.args[i]) for i in scalars]
         head, body, end = (f"{part}{node.order}" for part in ("head", "body", "end"))
         entry, current = self.block, before
         if node.op == Op.LOOP:
@@ -136,29 +158,119 @@ class _Writer:
             # The carried values are phi instructions, whose lines are filled in once the body has been written.
             phis = len(self.lines)
             current = [self.emit("") for _ in before]
-            self.names.update(zip(region.params, current, strict=True))
+            self.names.update(zip((region.params[i] for i in scalars), current, strict=True))
+            self.places.update((region.params[i], place) for i, place in places.items())
             self.write(passes.schedule([region.mask])[region.scope])
-        mask = self.typed(region.mask)
         some = self.intrinsic(f"vector.reduce.or.v{self.width}i1", "i1", self.argument(region.mask))
         odds = 1000 if node.op == Op.LOOP else 1  # With these, LLVM gives a loop's values the first pick of registers.
         weights = f'!prof !{{!"branch_weights", i32 {odds}, i32 1}}'
         self.lines.append(f"br i1 {some}, label %{body}, label %{end}, {weights}")
         self.label(body)
         self.write(self.members[region.scope])
-        after = []
-        for result, old, name in zip(region.results, region.params or node.args, current, strict=False):
-            chosen = mask
-            if result.op == Op.SELECT and result.args[2] is old:  # One blend with both masks is quicker than two.
-                chosen = f"{self.vector(BOOL)} {self.emit(f'and {mask}, {self.value(result.args[0])}')}"
-                result = result.args[1]
-            after.append(self.emit(f"select {chosen}, {self.typed(result)}, {self.vector(result.dtype)} {name}"))
-        pairs = zip(types, before, after, strict=True)
+        olds = region.params or node.args
+        after = [self.blend(region.mask, region.results[i], olds[i], x) for i, x in zip(scalars, current, strict=True)]
+        for i, place in places.items():
+            if region.results[i] in self.in_place:
+                self.store(place, region.results[i])
+            else:
+                self.copy(place, region.results[i], None if region.mask.uniform else region.mask, place)
+        pairs = zip((self.vector(region.results[i].dtype) for i in scalars), before, after, strict=True)
         merges = [f"phi {kind} [{old}, %{entry}], [{new}, %{self.block}]" for kind, old, new in pairs]
         self.lines.append(f"br label %{head if node.op == Op.LOOP else end}")
         self.label(end)
         if node.op == Op.LOOP:
             self.lines[phis : phis + len(merges)] = map("{} = {}".format, current, merges)
-        self.results[node] = current if node.op == Op.LOOP else [self.emit(merge) for merge in merges]
+        ends = current if node.op == Op.LOOP else [self.emit(merge) for merge in merges]
+        self.results[node], self.result_places[node] = dict(zip(scalars, ends, strict=True)), places
+
+    def blend(self, mask: Node, new: Node, old: Node, name: str) -> str:
+        """What a region leaves in place of the value `old`, which has this name."""
+        if mask.uniform:
+            return self.value(new)
+        chosen = self.typed(mask)
+        if new.op == Op.SELECT and new.args[2] is old:  # One blend with both masks is quicker than two.
+            chosen, new = f"{self.vector(BOOL)} {self.emit(f'and {chosen}, {self.value(new.args[0])}')}", new.args[1]
+        return self.emit(f"select {chosen}, {self.typed(new)}, {self.vector(new.dtype)} {name}")
+
+    def buffer(self, node: Node) -> None:
+        """Give a buffer its place, and fill that."""
+        if node in self.places or node in self.in_place or (node.op == Op.PACK and not node.args):
+            return
+        if node.op == Op.INPUT:
+            self.places[node] = self.module.buffers[node.detail]
+        elif node.op == Op.RESULT:
+            self.places[node] = self.result_places[node.args[0]][node.detail]
+        elif node.op == Op.ALIAS:
+            self.places[node] = self.places[node.args[0]]
+        else:
+            place = self.places[node] = self.module.allocate(node)
+            if node.op == Op.SELECT:
+                self.copy(place, node.args[1], node.args[0], self.places[node.args[2]])
+            elif node.op == Op.STORE:
+                self.copy(place, node.args[0])
+                self.store(place, node)
+            elif len(node.args) == 1:
+                value = self.value(node.args[0])
+                self.fill(place, node, lambda index: value)
+            else:
+                self.put(self.entry(place, node.dtype, "i32 0"), node.args)
+
+    def entry(self, place: int, dtype: np.dtype, index: str) -> str:
+        """A pointer to an entry of the buffer at this place. The index is a scalar, given with its type."""
+        return self.emit(f"getelementptr {self.vector(dtype)}, {self.address((0, place), dtype)}, {index}")
+
+    def shared(self, node: Node) -> str:
+        """The scalar that a uniform node has in all lanes, with its type."""
+        if node.known:
+            return _literal(node.detail)
+        return f"{scalar_type(node.dtype)} {self.emit(f'extractelement {self.typed(node)}, i32 0')}"
+
+    def row_start(self, place: int, dtype: np.dtype, index: Node, length: int) -> str:
+        return self.entry(place, dtype, f"i32 {self.emit(f'mul nuw nsw {self.shared(index)}, {length}')}")
+
+    def row(self, node: Node) -> str:
+        return self.row_start(self.places[node.args[0]], node.dtype, node.args[1], node.detail)
+
+    def load(self, node: Node) -> str:
+        kind = self.vector(node.dtype)
+        pointer = self.emit(f"getelementptr {kind}, {kind}* {self.value(node.args[0])}, i64 {node.detail}")
+        return self.emit(f"load {kind}, {kind}* {pointer}")
+
+    def store(self, place: int, node: Node) -> None:
+        _, index, *row = node.args
+        self.put(self.row_start(place, node.dtype, index, len(row)), row)
+
+    def put(self, start: str, row: Sequence[Node]) -> None:
+        for i, node in enumerate(row):
+            kind = self.vector(node.dtype)
+            pointer = self.emit(f"getelementptr {kind}, {kind}* {start}, i64 {i}")
+            self.lines.append(f"store {self.typed(node)}, {kind}* {pointer}")
+
+    def copy(self, place: int, source: Node, mask: Node | None = None, otherwise: int = 0) -> None:
+        """Copy a buffer to a place. Lanes outside the mask, if there is one, copy from the place `otherwise`."""
+        kind, chosen = self.vector(source.dtype), mask and self.typed(mask)
+
+        def value(index: str) -> str:
+            def read(place: int) -> str:
+                return self.emit(f"load {kind}, {kind}* {self.entry(place, source.dtype, index)}")
+
+            new = read(self.places[source])
+            return self.emit(f"select {chosen}, {kind} {new}, {kind} {read(otherwise)}") if mask else new
+
+        if source in self.places:  # An empty buffer has no place.
+            self.fill(place, source, value)
+
+    def fill(self, place: int, buffer: Node, value: Callable[[str], str]) -> None:
+        """A loop that sets each entry of a buffer to the value for its index."""
+        kind, name, entry = self.vector(buffer.dtype), f"fill{len(self.lines)}", self.block
+        self.lines.append(f"br label %{name}")
+        self.label(name)
+        index = f"i64 {self.emit(f'phi i64 [0, %{entry}], [%{name}.next, %{name}]')}"
+        self.lines.append(f"store {kind} {value(index)}, {kind}* {self.entry(place, buffer.dtype, index)}")
+        self.lines.append(f"%{name}.next = add {index}, 1")
+        more = self.emit(f"icmp ult i64 %{name}.next, {buffer.size}")
+        self.lines.append(f"br i1 {more}, label %{name}, label %{name}.end")
+        self.label(f"{name}.end")
 
     def instruction(self, node: Node) -> str:
         op, args, kind = node.op, node.args, self.vector(node.dtype)
@@ -170,7 +282,7 @@ class _Writer:
             return self.emit(f"select {', '.join(map(self.typed, args))}")
         if op == Op.BITCAST:
             return self.emit(f"bitcast {self.typed(args[0])} to {kind}")
-        if op in (Op.CONVERT, Op.FUNCTION, Op.LOOKUP):
+        if op in (Op.CONVERT, Op.FUNCTION, Op.LOOKUP, Op.ROW, Op.LOAD):
             return getattr(self, op)(node)
         if op in COMPARISONS:
             # A float comparison with NaN is false if it is ordered (o), and true if it is unordered (u), as != must be.
@@ -245,6 +357,10 @@ class _Writer:
         name = f"@table.{hash(entries) % 2**64:x}"
         self.module.globals[f"{name} = private constant {entries}"] = None
         first = f"{scalar}* bitcast ({array}* {name} to {scalar}*)"
+        if node.uniform:
+            place = self.emit(f"getelementptr {scalar}, {first}, {self.shared(node.args[0])}")
+            one = self.emit(f"insertelement {kind} poison, {scalar} {self.emit(f'load {scalar}, {scalar}* {place}')}, i32 0")
+            return self.emit(f"shufflevector {kind} {one}, {kind} poison, <{self.width} x i32> zeroinitializer")
         places = self.emit(f"getelementptr {scalar}, {first}, {self.typed(node.args[0])}")
         pointers = (f"<{self.width} x {scalar}*>", places)
         alignment, mask = ("i32", str(node.dtype.itemsize)), (self.vector(BOOL), self.splat("i1 1"))

@@ -1,11 +1,10 @@
 """Which variables are absent from the start, and which tend to zero."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Point, System
+from jaxscan.point import Point, System, tangents
 from jaxscan.point.observers import Range
 
 _FAINT = 1e-8  # A share of a variable's peak. The troughs of most cycles are shallower.
@@ -19,9 +18,12 @@ def absent(system: System, point: Point) -> Array:
     """Variables that start at zero and stay there whatever the others do, like a species that was left out."""
     others = np.random.default_rng(0).uniform(0.2, 0.8, system.size).astype(system.dtype)
     others = others * jnp.where(point.start == 0, 1, point.start)
-    without, any_time = jnp.where(np.eye(system.size, dtype=bool), 0, others), system.zeros() + 0.7
-    images = jax.vmap(lambda u: system.field(any_time, u, point.params))(without)
-    missing = (point.start == 0) & jnp.all(jnp.where(np.eye(system.size, dtype=bool), images, 0) == 0, axis=0)
+
+    def stays_zero(chosen: Array) -> Array:
+        image = system.field(system.zeros() + 0.7, jnp.where(chosen > 0, 0, others), point.params)
+        return jnp.all(jnp.where(chosen > 0, image, 0) == 0)
+
+    missing = (point.start == 0) & tangents.each(stays_zero, jnp.asarray(np.eye(system.size, dtype=system.dtype)))
     return missing & ~jnp.all(missing)
 
 

@@ -50,13 +50,20 @@ def rescale(system: System, u: Array, vectors: Array, lifts: Lifts) -> tuple[Arr
     """
     factor = _factor(system)
     restocked = jnp.abs(u) > factor**_NEGLIGIBLE_ENTRY  # Only a pulse gets it this far at once, so it is real.
-    lifts = Lifts(*(jnp.where(restocked, 0, count) for count in lifts))
+    lifts = lifts._replace(state=jnp.where(restocked, 0, lifts.state))
     (sinking, rising), (low, high) = _beyond(system, u, lifts), _beyond(system, u, lifts, slack=1)
     shift = (jnp.any(sinking) & low).astype(u.dtype) - (jnp.any(rising) & high).astype(u.dtype)
-    follows = jnp.where(shift > 0, jnp.abs(vectors) < factor**_NEGLIGIBLE_ENTRY, lifts.vectors > 0)
-    shifts = Lifts(shift, jnp.where(follows, shift, 0))
-    of_state, of_vectors = (jnp.where(x > 0, factor, jnp.where(x < 0, 1 / factor, 1)).astype(u.dtype) for x in shifts)
-    return u * of_state, vectors * of_vectors, Lifts(*map(jnp.add, lifts, shifts))
+
+    def move(x: Array, count: Array, shift: Array) -> tuple[Array, Array]:
+        return x * jnp.where(shift > 0, factor, jnp.where(shift < 0, 1 / factor, 1)).astype(u.dtype), count + shift
+
+    def move_vector(v: Array, count: Array) -> tuple[Array, Array]:
+        count = jnp.where(restocked, 0, count)
+        follows = jnp.where(shift > 0, jnp.abs(v) < factor**_NEGLIGIBLE_ENTRY, count > 0)
+        return move(v, count, jnp.where(follows, shift, 0))
+
+    (u, of_state), (vectors, of_vectors) = move(u, lifts.state, shift), tangents.each(move_vector, vectors, lifts.vectors)
+    return u, vectors, Lifts(of_state, of_vectors)
 
 
 def log_sizes(system: System, u: Array, lifts: Lifts) -> Array:
@@ -71,8 +78,12 @@ def distortion(system: System, u: Array, vectors: Array) -> Array:
     while no population dies out the exponents are the same in both.
     """
     units = jnp.where(system.space.populations & (u != 0), jnp.abs(u), 1)
-    scaled = vectors / units
-    largest = jnp.max(jnp.abs(scaled), axis=1)
-    lengths = tangents.orthonormalise(scaled / largest[:, None])[1]
+
+    def scale(v: Array) -> tuple[Array, Array]:
+        largest = jnp.max(jnp.abs(v / units))
+        return v / units / largest, largest
+
+    scaled, largest = tangents.each(scale, vectors)
+    lengths = tangents.orthonormalise(scaled)[1]
     logs = jnp.log(largest) + jnp.log(jnp.maximum(lengths, system.eps))
     return tangents.complete(system, logs, -jnp.sum(jnp.log(units)))
