@@ -60,7 +60,9 @@ def read(array: Value, index: Node) -> Nodes:
         if index.known or not array.size:
             return nodes(array[index.detail if index.known else 0])
         if known(array) and array.flat[0].dtype != BOOL:
-            return nodes([_look_up(column, index) for column in array.reshape(len(array), -1).T]).reshape(array.shape[1:])
+            return nodes([_look_up(column, index) for column in array.reshape(len(array), -1).T]).reshape(
+                array.shape[1:]
+            )
         array = _from_scalars(array)
     stride = len({column for column in array.columns if isinstance(column, int)})
     start = graph.node(Op.ROW, array.node.dtype, (array.node, index), stride)

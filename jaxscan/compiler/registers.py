@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from jaxscan.compiler import passes
 from jaxscan.compiler.graph import Node, Region, Scope
+from jaxscan.compiler.ops import Op
 
 _LARGEST_GROUP = 100  # No more nodes than this are brought forward at once, which keeps the search short.
 Readers = Mapping[Node, Sequence[Node | None]]
@@ -57,3 +58,29 @@ def _freed(group: set[Node], readers: Readers, waiting: set[Node]) -> int:
 
     operands = {arg for node in group for arg in node.args if arg.scope is node.scope} - group
     return sum(map(ends, operands)) - sum(not ends(node) for node in group)
+
+
+def by_expressions(roots: Sequence[Node]) -> dict[Scope, list[Node]]:
+    """As `passes.schedule`, but in a counted loop a value that has one reader comes just before that reader.
+
+    JAX applies each operation to a whole row before the next, and a long row doesn't fit into the registers.
+    """
+    readers, members = passes.readers(roots), passes.schedule(roots)
+    for scope in [node.detail.scope for node in readers if node.op == Op.LOOP and node.detail.mask.uniform]:
+        members[scope] = _depth_first(members[scope], readers)
+    return members
+
+
+def _depth_first(nodes: Sequence[Node], readers: Readers) -> list[Node]:
+    def is_scalar(node: Node | None) -> bool:
+        return bool(node and node.scope is nodes[0].scope and not node.size and not isinstance(node.detail, Region))
+
+    waiting = {node for node in nodes if len(readers[node]) == 1 and is_scalar(node) and is_scalar(readers[node][0])}
+    order, stack = [], [node for node in reversed(nodes) if node not in waiting]
+    while stack:
+        if operands := [arg for arg in stack[-1].args if arg in waiting]:
+            waiting.difference_update(operands)
+            stack += reversed(operands)
+        else:
+            order.append(stack.pop())
+    return order

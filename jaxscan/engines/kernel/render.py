@@ -4,12 +4,14 @@ The code is that of one thread, so loops and branches are C's own. No name from 
 """
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxscan.compiler import BOOL, FLOAT64, Node, Op, Region, passes, registers
 
+Place = Callable[[int], str]
 # In these templates, {0}, {1} and {2} are the operands.
 _ANY_TYPE = {
     Op.ALIAS: "{0}",
@@ -76,10 +78,16 @@ def _literal(value: np.generic) -> str:
     return f"({number.hex()}{'f' if value.itemsize == 4 else ''})"
 
 
-def statements(stores: Mapping[str, Node], places: Sequence[str], tables: dict[str, None]) -> str:
+class Statements(NamedTuple):
+    text: str
+    buffer_bytes: int  # The size of the arrays that they declare.
+
+
+def statements(stores: Mapping[str, Node], places: Sequence[Place], tables: dict[str, None]) -> Statements:
     """C that computes the nodes in `stores` and assigns each to its key.
 
-    Scalar i of argument a is read from `places[a].format(i)`. The definitions of constant tables are added to `tables`.
+    Input i of argument a is read from `places[a](i)`. The place of a buffer, and its name, have {} for an entry's
+    index. The definitions of constant tables are added to `tables`.
     """
     roots = list(stores.values())
     passes.optimise(roots, scarce_divisions=True)
@@ -87,60 +95,105 @@ def statements(stores: Mapping[str, Node], places: Sequence[str], tables: dict[s
     writer.write(writer.members[roots[0].graph.top])
     # All inputs are loaded before anything is stored, because a store may overwrite an input's place.
     changed = {place: writer.value(x) for place, x in stores.items() if x.op != Op.INPUT or writer.place(x) != place}
-    return "\n".join([*writer.lines, *(f"{place} = {value};" for place, value in changed.items())])
+    for place, value in changed.items():
+        writer.assign(place, value, stores[place].size)
+    return Statements("\n".join(writer.lines), writer.buffer_bytes)
 
 
 class _Writer:
     """Gives each node a variable of its own, and leaves it to the device's compiler to share registers among them."""
 
-    def __init__(self, roots: Sequence[Node], places: Sequence[str], tables: dict[str, None]) -> None:
+    def __init__(self, roots: Sequence[Node], places: Sequence[Place], tables: dict[str, None]) -> None:
         self.places, self.tables = places, tables
         self.lines: list[str] = []
         self.names: dict[Node, str] = {}
         self.results: dict[Node, list[str]] = {}
-        self.members = registers.schedule(roots)
+        self.members, self.in_place = registers.schedule(roots), passes.stores_in_place(roots)
         self.live = {node for members in self.members.values() for node in members}
+        self.buffer_bytes = 0
 
     def declare(self, dtype: np.dtype, expression: str) -> str:
         name = f"v{len(self.lines)}"
         self.lines.append(f"{type_name(dtype)} {name} = {expression};")
         return name
 
+    def variable(self, like: Node, value: str) -> str:
+        """A new scalar or buffer with this value. A buffer without one is left undefined."""
+        if not like.size:
+            return self.declare(like.dtype, value)
+        name = f"v{len(self.lines)}[{{}}]"
+        self.lines.append(f"{type_name(like.dtype)} {name.format(like.size)};")
+        self.buffer_bytes += like.size * like.dtype.itemsize
+        self.assign(name, value, like.size)
+        return name
+
+    def assign(self, place: str, value: str, size: int) -> None:
+        if not size:
+            self.lines.append(f"{place} = {value};")
+        elif value:
+            loop = f'_Pragma("unroll 1") for (u32 k = 0; k < {size}; k++)'
+            self.lines.append(f"{loop} {place} = {value};".replace("{}", "k"))
+
     def place(self, node: Node) -> str:
         argument, position = node.detail
-        return self.places[argument].format(position)
+        return self.places[argument](position)
 
     def value(self, node: Node) -> str:
         if node.known:
             return _literal(node.detail)
         if node not in self.names:  # An input is loaded at its first use, so that it takes no register before then.
-            self.names[node] = self.declare(node.dtype, self.place(node))
+            self.names[node] = self.place(node) if node.size else self.declare(node.dtype, self.place(node))
         return self.names[node]
 
     def write(self, nodes: Iterable[Node]) -> None:
         for node in nodes:
             if isinstance(node.detail, Region):
                 self.region(node, node.detail)
-            elif node.op not in (Op.CONSTANT, Op.INPUT) and node not in self.names:
-                self.names[node] = self.declare(node.dtype, self.expression(node))
+            elif node.op == Op.ROW:
+                buffer, index = map(self.value, node.args)
+                self.names[node] = buffer.format(f"{index} * {node.detail} + {{}}")
+            elif node.op not in (Op.CONSTANT, Op.INPUT) and node not in self.names and node not in self.in_place:
+                self.names[node] = self.buffer(node) if node.size else self.declare(node.dtype, self.expression(node))
+
+    def buffer(self, node: Node) -> str:
+        if node.op in (Op.ALIAS, Op.RESULT):
+            return self.expression(node)
+        if node.op == Op.SELECT:
+            return self.variable(node, self.expression(node))
+        if node.op == Op.STORE:
+            return self.store(self.variable(node, self.value(node.args[0])), self.value(node.args[1]), node.args[2:])
+        if len(node.args) > 1:
+            return self.store(self.variable(node, ""), "0", node.args)
+        return self.variable(node, self.value(node.args[0])) if node.args else ""
+
+    def store(self, buffer: str, index: str, row: Sequence[Node]) -> str:
+        for i, value in enumerate([*map(self.value, row)]):
+            self.assign(buffer.format(f"{index} * {len(row)} + {i}"), value, 0)
+        return buffer
 
     def region(self, node: Node, region: Region) -> None:
         """Write a loop or a branch. Its inputs are loaded before it, which keeps global memory out of a loop."""
         for arg in node.args:
             if arg.op == Op.INPUT and arg in self.live:
                 self.value(arg)
-        carried = [self.declare(arg.dtype, self.value(arg)) for arg in node.args[: len(region.results)]]
+        carried = [self.variable(arg, self.value(arg)) for arg in node.args[: len(region.results)]]
         if node.op == Op.LOOP:
             self.names.update(zip(region.params, carried, strict=True))
-            self.lines.append("for (;;) {")
+            self.lines.append('_Pragma("unroll 1") for (;;) {' if region.mask.uniform else "for (;;) {")
             self.write(passes.schedule([region.mask])[region.scope])
             self.lines.append(f"if (!{self.value(region.mask)}) break;")
         else:
             self.lines.append(f"if ({self.value(region.mask)}) {{")
         self.write(self.members[region.scope])
-        # One result may be another's old value, so all are copied before any is assigned.
-        after = [self.declare(result.dtype, self.value(result)) for result in region.results]
-        self.lines += [*map("{} = {};".format, carried, after), "}"]
+        ends = dict(zip(carried, region.results, strict=True))
+        # One result may be another's old value, so all scalars are copied before any is assigned.
+        after = {name: self.declare(x.dtype, self.value(x)) for name, x in ends.items() if not x.size}
+        for name, x in ends.items():
+            if x in self.in_place:
+                self.store(name, self.value(x.args[1]), x.args[2:])
+            elif x.size:
+                self.assign(name, self.value(x), x.size)
+        self.lines += [*(f"{name} = {value};" for name, value in after.items()), "}"]
         self.results[node] = carried
 
     def expression(self, node: Node) -> str:
@@ -158,6 +211,8 @@ class _Writer:
                 return _convert(args[0], source, node.dtype)
             case Op.BITCAST:
                 return self.reinterpret(args[0], source, node.dtype)
+            case Op.LOAD:
+                return args[0].format(node.detail)
             case Op.LOOKUP:
                 return self.lookup(np.array(node.detail, node.dtype), args[0])
         bits = 8 * source.itemsize

@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import BOOL, flatten
+from jaxscan.compiler import BOOL, UnsupportedError, flatten
 from jaxscan.engines.base import Program, State, abstract_state
 from jaxscan.engines.kernel.render import statements, type_name
 from jaxscan.precision import precision
 
 BLOCK = 64  # This many threads form a block in CUDA, or a work-group in OpenCL.
-_STATE, _ROW = "states->s{}[lane]", "row[{}]"
+_ROW = "row[{}]".format
+# A card sets so much aside for every thread that it could hold, which on an A100 comes to 14 GB.
+_MOST_BUFFER_BYTES = 2**16
 
 
 class Source(NamedTuple):
@@ -37,16 +39,27 @@ def write(program: Program[State]) -> Source:
         results = flatten(program.finish, state)
     stored = [np.dtype(np.uint8) if node.dtype == BOOL else node.dtype for node in first]  # OpenCL's bool has no size.
     tables: dict[str, None] = {}
+
+    def place(i: int) -> str:
+        return f"states->s{i}{'[{}]' if first[i].size else ''}[lane]"
+
+    functions = {
+        "init": statements({place(i): x for i, x in enumerate(first)}, [_ROW], tables),
+        "advance": statements({place(i): x for i, x in enumerate(advanced)} | {"done": done}, [place], tables),
+        "finish": statements({_ROW(i): x for i, x in enumerate(results)}, [place], tables),
+    }
+    if (needed := max(each.buffer_bytes for each in functions.values())) > _MOST_BUFFER_BYTES:
+        raise UnsupportedError(f"each thread would need {needed // 1024:,} KB of memory for its tangent vectors")
+    lengths = [f"[{node.size}]" if node.size else "" for node in first]
     width = max(program.inputs, len(results))
     text = string.Template((resources.files(__package__) / "kernels.c").read_text()).substitute(
+        {name: each.text for name, each in functions.items()},
         block=BLOCK,
         inputs=program.inputs,
         width=width,
         real=type_name(program.dtype),
-        members="\n".join(f"{type_name(dtype)} s{i}[BLOCK];" for i, dtype in enumerate(stored)),
-        init=statements({_STATE.format(i): x for i, x in enumerate(first)}, [_ROW], tables),
-        advance=statements({_STATE.format(i): x for i, x in enumerate(advanced)} | {"done": done}, [_STATE], tables),
-        finish=statements({_ROW.format(i): x for i, x in enumerate(results)}, [_STATE], tables),
+        members="\n".join(f"{type_name(dtype)} s{i}{lengths[i]}[BLOCK];" for i, dtype in enumerate(stored)),
         tables="\n".join(tables),
     )
-    return Source(text, program.dtype, len(results), width, sum(dtype.itemsize for dtype in stored))
+    state_bytes = sum(dtype.itemsize * max(node.size, 1) for dtype, node in zip(stored, first, strict=True))
+    return Source(text, program.dtype, len(results), width, state_bytes)

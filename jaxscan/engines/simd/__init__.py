@@ -1,21 +1,34 @@
 """Run a point program on the vector lanes of every core: flatten it to scalars, and compile that with LLVM."""
 
 import ctypes
+from typing import NamedTuple
 
 import jax
 import llvmlite.binding as llvm
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import UnsupportedError, flatten
+from jaxscan.compiler import Op, UnsupportedError, flatten, needed
 from jaxscan.engines.base import Batch, Lanes, Program, State, abstract_state, restart
 from jaxscan.engines.pool import cores
 from jaxscan.engines.simd.driver import driver
-from jaxscan.engines.simd.emit import SLOT, Module
+from jaxscan.engines.simd.emit import Module
 from jaxscan.engines.simd.functions import expand
+from jaxscan.engines.simd.instructions import SLOT
 from jaxscan.precision import precision
 
 _ALIGNMENT = 64  # This is the size in bytes of a cache line, and of the widest vector register.
+# Optimising takes LLVM most of its time. If a round has more operations outside its loops, only the loops are optimised.
+_MOST_OPTIMISED = 10_000
+_FREE = Op.CONSTANT, Op.INPUT, Op.ALIAS, Op.RESULT
+
+
+class Assembly(NamedTuple):
+    source: str  # An LLVM module with the functions `run` and `load`.
+    loops: str  # Another with the loops that have been split off from those, if there are any.
+    width: int  # The number of lanes.
+    slots: int  # The size of the lanes' memory.
+    outputs: int
 
 
 class Simd:
@@ -32,11 +45,14 @@ class Simd:
         features = llvm.get_host_cpu_features()
         # This is the size in bytes of the CPU's widest vector register.
         register = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-        source, self.width, self.slots, self.outputs = assembly(program, llvm.get_process_triple(), register)
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), opt=2, jit=True)
+        source, loops, self.width, self.slots, self.outputs = assembly(program, llvm.get_process_triple(), register)
+        target, cpu = llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name()
+        quick, optimising = (target.create_target_machine(cpu, features.flatten(), opt=n, jit=True) for n in (0, 2))
         try:
-            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
+            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source), quick if loops else optimising)
+            if loops:
+                machine_code = optimising.emit_object(llvm.parse_assembly(loops))
+                self._code.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         except RuntimeError as error:
             raise UnsupportedError(f"LLVM refuses it ({' '.join(str(error).splitlines()[:2])})") from error
         self._code.finalize_object()
@@ -48,8 +64,8 @@ class Simd:
         return [_Lanes(self) for _ in range(cores())]
 
 
-def assembly(program: Program[State], triple: str, register: int) -> tuple[str, int, int, int]:
-    """LLVM source for vector registers of so many bytes, with the numbers of lanes, state slots and outputs."""
+def assembly(program: Program[State], triple: str, register: int) -> Assembly:
+    """LLVM source for vector registers of so many bytes."""
 
     def load(state: State, io: Array) -> State:
         return restart(program, state, io[1:], io[0] != 0)
@@ -64,15 +80,18 @@ def assembly(program: Program[State], triple: str, register: int) -> tuple[str, 
         loaded = flatten(load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype), expand=expand)
         results = flatten(program.finish, state, expand=expand)
     width = register // program.dtype.itemsize  # Twice as many lanes would only spill more registers to memory.
-    module = Module(width, register > 32, advanced)  # A CPU's divider is narrower than such a register.
+    split = sum(not node.scope.repeats and node.op not in _FREE for node in needed(advanced)) > _MOST_OPTIMISED
+    module = Module(width, register > 32, advanced, split)  # A CPU's divider is narrower than such a register.
     parts = [
         module.function("load", {(0, i): node for i, node in enumerate(loaded)}),
         module.function("advance", {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
         module.function("finish", {(1, i): node for i, node in enumerate(results, 1)}),
         driver(triple.split("-")[0], width, program.dtype, program.inputs, len(results)),
-        f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}',
+        *(f"declare void @{name}(i8*, i8*)" for name in module.loops),
     ]
-    return "\n".join([*module.globals, *parts]), width, module.slots, len(results)
+    shared = [*module.globals, f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}']
+    loops = "\n".join([*shared, *module.loops.values()]) if module.loops else ""
+    return Assembly("\n".join([*shared, *parts]), loops, width, module.memory.slots, len(results))
 
 
 def _aligned(slots: int, width: int) -> np.ndarray:

@@ -6,7 +6,7 @@ Like the functions that `emit` writes, it keeps to the syntax of LLVM 14.
 import numpy as np
 
 from jaxscan.engines.base import Batch
-from jaxscan.engines.simd.emit import SLOT, scalar_type
+from jaxscan.engines.simd.instructions import SLOT, scalar_type
 
 # XLA flushes subnormal numbers to zero, and some CPUs are a hundred times slower on them.
 # Each architecture has three pieces of code: the declarations of its intrinsics, code that saves the floating-point

@@ -27,8 +27,10 @@ def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: A
     solver's unknown is the change since the start, in units of `h`, which saves a product for each number of a stage.
     """
     solver: Any = system.solver
-    if tangents.looped(vectors.shape) or _is_long(solver.tableau, field, t, u, len(vectors)):
-        return _attempt_in_loops(system, point, field, t, h, u, vectors)
+    if unrolling.loops_are_cheap():
+        operations = _operations(system, field, t, u)
+        if tangents.looped(vectors.shape) or (1 + len(vectors)) * operations > _MOST_UNROLLED:
+            return _attempt_in_loops(system, point, field, t, h, u, vectors, operations < _MOST_UNROLLED / 2)
     start = u, vectors, jnp.zeros_like(h)
 
     def after(change: Triple) -> Triple:
@@ -47,16 +49,15 @@ def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: A
     return Attempt(end, images, volume, stepsize.error(system, point, u, end, h * errors[0], of_vectors))
 
 
-def _is_long(tableau: diffrax.ButcherTableau, field: Field, t: Array, u: Array, vectors: int) -> bool:
-    """Whether the stages would be too much code if they were written out."""
-    if not unrolling.loops_are_cheap():
-        return False
-    stage = unrolling.operations(jax.make_jaxpr(field)(t, u)) + len(u) * tableau.num_stages / 2
-    return tableau.num_stages * stage * (1 + vectors) > _MOST_UNROLLED
+def _operations(system: System, field: Field, t: Array, u: Array) -> float:
+    """Roughly how much code it takes to step the state or one vector, if the stages are written out."""
+    solver: Any = system.solver
+    stages = solver.tableau.num_stages
+    return stages * (unrolling.operations(jax.make_jaxpr(field)(t, u)) + len(u) * stages / 2)
 
 
 def _attempt_in_loops(
-    system: System, point: Point, field: Field, t: Array, h: Array, u: Array, vectors: Array
+    system: System, point: Point, field: Field, t: Array, h: Array, u: Array, vectors: Array, short: bool
 ) -> Attempt:
     """Step the state first, and then each vector with the derivatives of the field that were kept from its stages.
 
@@ -65,7 +66,9 @@ def _attempt_in_loops(
     solver: Any = system.solver
     a, b, c, b_error = _coefficients(solver.tableau, system.dtype)
 
-    def step(rate: Callable[[Array, Any], tuple[Array, Any]], start: Array, given: Any) -> tuple[Array, Array, Any]:
+    def step(
+        rate: Callable[..., tuple[Array, Any]], start: Array, given: Any, unroll: bool
+    ) -> tuple[Array, Array, Any]:
         """The end, its error and all that `rate` returns besides. `given` has a row for each stage."""
 
         def stage(k: Array, row: tuple[Array, Array, Any]) -> tuple[Array, Any]:
@@ -73,7 +76,8 @@ def _attempt_in_loops(
             slope, kept = rate(start + h * (weights @ k), its_own)
             return jax.lax.dynamic_update_index_in_dim(k, slope, i, 0), kept
 
-        k, kept = jax.lax.scan(stage, system.zeros(len(b), len(start)), (np.arange(len(b), dtype=np.int32), a, given))
+        rows = np.arange(len(b), dtype=np.int32), a, given
+        k, kept = jax.lax.scan(stage, system.zeros(len(b), len(start)), rows, unroll=unroll)
         return start + h * (b @ k), h * (b_error @ k), kept
 
     def velocity(u: Array, s: Array) -> tuple[Array, Any]:
@@ -81,10 +85,10 @@ def _attempt_in_loops(
         return f, (derivative, trace)
 
     def push(vector: Array) -> tuple[Array, Array]:
-        image, error, _ = step(lambda v, derivative: (derivative(v), None), vector, derivatives)
+        image, error, _ = step(lambda v, derivative: (derivative(v), None), vector, derivatives, short)
         return image, stepsize.vector_errors(point, image, error)
 
-    end, error, (derivatives, traces) = step(velocity, u, c)
+    end, error, (derivatives, traces) = step(velocity, u, c, short and len(vectors) < 5)
     images, of_vectors = jax.lax.map(push, vectors)
     return Attempt(end, images, h * (b @ traces), stepsize.error(system, point, u, end, error, of_vectors))
 

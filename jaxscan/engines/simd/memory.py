@@ -1,0 +1,98 @@
+"""Write the operations on buffers, which lie in the same block of memory as the lanes' state."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxscan.compiler import Node, Op
+from jaxscan.engines.simd.instructions import Instructions
+
+
+class Memory:
+    """The slots to which the first argument of each function points.
+
+    Each scalar of the state has one. Behind those lie the state's buffers, and then those of the functions, which might
+    not fit on a thread's stack.
+    """
+
+    def __init__(self, state: Sequence[Node]) -> None:
+        self.slots = len(state)
+        self.state = {(0, i): self.allocate(node) for i, node in enumerate(state) if node.size}
+        self.places: dict[Node, int] = {}  # The first slot of each buffer. One that is empty has none.
+
+    def allocate(self, node: Node) -> int:
+        """The first of some new slots that have room for this buffer or scalar."""
+        first, self.slots = self.slots, self.slots + max(node.size, 1)
+        return first
+
+
+class BufferInstructions(Instructions):
+    memory: Memory
+
+    def compute(self, node: Node) -> None:
+        """Give a buffer a place of its own, and fill that."""
+        if node.op == Op.PACK and not node.args:
+            return
+        place = self.memory.places[node] = self.memory.allocate(node)
+        if node.op == Op.SELECT:
+            self.copy(place, node.args[1], self.typed(node.args[0]), self.memory.places[node.args[2]])
+        elif node.op == Op.STORE:
+            self.copy(place, node.args[0])
+            self.store(place, node, [*map(self.value, node.args[2:])])
+        elif len(node.args) == 1:
+            value = self.value(node.args[0])
+            self.fill(place, node, lambda index: value)
+        else:
+            self.put(self.entry(place, node.dtype, "i32 0"), node.dtype, [*map(self.value, node.args)])
+
+    def entry(self, place: int, dtype: np.dtype, index: str) -> str:
+        """A pointer to an entry of the buffer at this place. The index is a scalar, given with its type."""
+        return self.emit(f"getelementptr {self.vector(dtype)}, {self.address((0, place), dtype)}, {index}")
+
+    def row_start(self, place: int, dtype: np.dtype, index: Node, length: int) -> str:
+        return self.entry(place, dtype, f"i32 {self.emit(f'mul nuw nsw {self.scalar(index)}, {length}')}")
+
+    def row(self, node: Node) -> str:
+        return self.row_start(self.memory.places[node.args[0]], node.dtype, node.args[1], node.detail)
+
+    def load(self, node: Node) -> str:
+        """A volatile load stays where it is. LLVM would gather a row's loads, and run out of registers for them."""
+        kind = self.vector(node.dtype)
+        pointer = self.emit(f"getelementptr {kind}, {kind}* {self.value(node.args[0])}, i64 {node.detail}")
+        return self.emit(f"load volatile {kind}, {kind}* {pointer}")
+
+    def store(self, place: int, node: Node, row: Sequence[str]) -> None:
+        """Write the row of this store, whose values have these names, into the buffer at this place."""
+        self.put(self.row_start(place, node.dtype, node.args[1], len(row)), node.dtype, row)
+
+    def put(self, start: str, dtype: np.dtype, row: Sequence[str]) -> None:
+        kind = self.vector(dtype)
+        for i, value in enumerate(row):
+            pointer = self.emit(f"getelementptr {kind}, {kind}* {start}, i64 {i}")
+            self.lines.append(f"store {kind} {value}, {kind}* {pointer}")
+
+    def copy(self, place: int, source: Node, mask: str | None = None, otherwise: int = 0) -> None:
+        """Copy a buffer to a place. Lanes outside the mask, if there is one, copy from the place `otherwise`."""
+        kind = self.vector(source.dtype)
+
+        def value(index: str) -> str:
+            def read(place: int) -> str:
+                return self.emit(f"load {kind}, {kind}* {self.entry(place, source.dtype, index)}")
+
+            new = read(self.memory.places[source])
+            return self.emit(f"select {mask}, {kind} {new}, {kind} {read(otherwise)}") if mask else new
+
+        if source in self.memory.places:
+            self.fill(place, source, value)
+
+    def fill(self, place: int, buffer: Node, value: Callable[[str], str]) -> None:
+        """A loop that sets each entry of a buffer to the value for its index."""
+        kind, name, entry = self.vector(buffer.dtype), f"fill{len(self.lines)}", self.block
+        self.lines.append(f"br label %{name}")
+        self.label(name)
+        index = f"i64 {self.emit(f'phi i64 [0, %{entry}], [%{name}.next, %{name}]')}"
+        self.lines.append(f"store {kind} {value(index)}, {kind}* {self.entry(place, buffer.dtype, index)}")
+        self.lines.append(f"%{name}.next = add {index}, 1")
+        more = self.emit(f"icmp ult i64 %{name}.next, {buffer.size}")
+        self.lines.append(f"br i1 {more}, label %{name}, label %{name}.end")
+        self.label(f"{name}.end")
