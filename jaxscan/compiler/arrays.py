@@ -1,8 +1,9 @@
 """JAX's array primitives, on NumPy arrays of scalar nodes."""
 
 import functools
+import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -41,21 +42,19 @@ def known(*arrays: Nodes) -> bool:
     return all(node.known for array in arrays for node in array.flat)
 
 
-def scalars(parts: Sequence[Nodes]) -> list[Node]:
-    """The real nodes in these arrays, as one flat list."""
-    return [node for part in parts for entry in part.flat for node in components(entry)]
+def is_complex(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and isinstance(next(array.flat, None), Complex)
 
 
-def shaped(flat: Sequence[Node], like: Sequence[Any]) -> list[Nodes]:
-    """Undo `scalars`. Each member of `like` is an array of nodes, or only has a shape and a dtype."""
-    source = iter(flat)
+def scalars(array: Nodes) -> list[Node]:
+    """The real nodes in an array, as a flat list."""
+    return [node for entry in array.flat for node in components(entry)]
 
-    def filled(part: Any) -> Nodes:
-        pairs = (part.flat[0] if part.dtype == object and part.size else part).dtype.kind == "c"
-        entries = [Complex(next(source), next(source)) if pairs else next(source) for _ in range(part.size)]
-        return nodes(entries).reshape(part.shape)
 
-    return [*map(filled, like)]
+def filled(source: Iterator[Node], like: Nodes) -> Nodes:
+    """Undo `scalars`, with as many nodes from the source as an array like this one takes."""
+    entries = map(Complex, source, source) if is_complex(like) else source
+    return nodes([*itertools.islice(entries, like.size)]).reshape(like.shape)
 
 
 def reduce(fold: Callable[[list[Node]], Node], array: Nodes, axes: Sequence[int], empty: Scalar) -> Nodes:

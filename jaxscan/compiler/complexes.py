@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from jaxscan.compiler.elementwise import integer_power, maximum
-from jaxscan.compiler.graph import BOOL, Graph, Node, UnsupportedError
+from jaxscan.compiler.graph import BOOL, Graph, Node
 from jaxscan.compiler.ops import Op
+from jaxscan.compiler.origins import UnknownError
 
 Expand = Callable[..., Node]  # Given the name of a real function and its arguments, it returns the value.
 _LARGEST_WHOLE_POWER = 100  # Up to here, a constant whole exponent means repeated squaring, as it does in NumPy.
@@ -50,7 +51,7 @@ class Complex:
 
     def apply(self, op: Op, *others: "Scalar | complex") -> Any:
         if op not in _OPERATIONS:
-            raise UnsupportedError(f"it uses {op} on complex numbers")
+            raise UnknownError(f"it uses {op} on complex numbers")
         return _OPERATIONS[op](self, *others)
 
     def conjugate(self) -> "Complex":

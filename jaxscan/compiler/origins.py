@@ -15,11 +15,16 @@ import jax
 from jax.extend.core import JaxprEqn
 
 from jaxscan import model
+from jaxscan.compiler.graph import UnsupportedError
 
 _OURS = os.path.dirname(model.__file__) + os.sep
 _LIBRARIES = ("<frozen", *(path + os.sep for path in (sysconfig.get_path("stdlib"), *jax.__path__)))
 _INSTALLED = re.compile(r"[/\\](site|dist)-packages[/\\]")
 _CELL = re.compile(r"ipykernel_\d+|<ipython-input")  # Jupyter makes up such a file's name for each cell.
+
+
+class UnknownError(UnsupportedError):
+    """One equation is not understood. That matters only if its results are needed, and then its origin is named."""
 
 
 class _Frame(NamedTuple):

@@ -11,12 +11,13 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxscan.compiler import arrays, complexes, linalg, origins, signals, special, sums, written
+from jaxscan.compiler import arrays, complexes, linalg, signals, special, sums, written
 from jaxscan.compiler.arrays import Nodes, each, known
 from jaxscan.compiler.complexes import Complex, Scalar, select
 from jaxscan.compiler.elementwise import ELEMENTWISE, integer_power
 from jaxscan.compiler.graph import Graph, Node, UnsupportedError
 from jaxscan.compiler.ops import FUNCTIONS, Op
+from jaxscan.compiler.origins import UnknownError, blame
 from jaxscan.compiler.passes import needed
 
 # Equinox marks values for vmap and for differentiation with these, which do nothing on a single lane.
@@ -35,10 +36,6 @@ _COMPLEX: dict[str, Callable[..., Scalar]] = {
 _ELEMENTWISE = ELEMENTWISE | _COMPLEX
 _FACTORISATIONS = {"lu": linalg.lu, "cholesky": linalg.cholesky}
 _HIGHEST_POLYGAMMA = 5  # Each order doubles the number of operations.
-
-
-class _UnknownError(UnsupportedError):
-    """One equation is not understood. That matters only if its results are needed."""
 
 
 class Primitives(abc.ABC):
@@ -72,9 +69,9 @@ class Primitives(abc.ABC):
         self._open.append(eqn)
         try:
             return self._primitive(eqn, args)
-        except _UnknownError as error:
-            reason = origins.blame(self._open) or str(error)
-            if eqn.effects:
+        except UnknownError as error:
+            reason = blame(self._open) or str(error)
+            if eqn.effects or any(map(_follows_counter, args)):
                 raise UnsupportedError(reason) from None
             return [np.full(typed(var).shape, self._stand_in(typed(var).dtype, reason), object) for var in eqn.outvars]
         finally:
@@ -84,6 +81,7 @@ class Primitives(abc.ABC):
         if isinstance(dtype, np.dtype) and dtype.kind == "c":
             return Complex(*[cast(Node, self._stand_in(np.finfo(dtype).dtype, reason))] * 2)
         node = self.graph.node(Op.FUNCTION, dtype, (), reason)
+        node.uniform = False
         self._unknown.add(node)
         return node
 
@@ -128,14 +126,14 @@ class Primitives(abc.ABC):
     def _values(self, eqn: JaxprEqn, args: list[Nodes], i: int) -> np.ndarray:
         """The numbers in operand `i`, which must be constant."""
         if not known(args[i]):
-            raise _UnknownError(f"it uses {eqn.primitive.name}")
+            raise UnknownError(f"it uses {eqn.primitive.name}")
         return np.array([node.detail for node in args[i].flat], typed(eqn.invars[i]).dtype).reshape(args[i].shape)
 
     def _fold(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         """Any other primitive can still be run now, if its operands are constants."""
         operands = [self._values(eqn, args, i) for i in range(len(args))]
         if eqn.effects or not all(isinstance(typed(var).dtype, np.dtype) for var in eqn.outvars):
-            raise _UnknownError(f"it uses {eqn.primitive.name}")
+            raise UnknownError(f"it uses {eqn.primitive.name}")
         results = zip(jax.tree.leaves(eqn.primitive.bind(*operands, **eqn.params)), eqn.outvars, strict=True)
         return [arrays.constants(self.graph, result, typed(var).dtype) for result, var in results]
 
@@ -243,6 +241,12 @@ class Primitives(abc.ABC):
         row, result = int(self._values(eqn, args, 3)), args[1].copy()
         result[row] = each(Node.where, args[0], args[2], result[row])[()]
         return result
+
+
+def _follows_counter(array: Nodes) -> bool:
+    """Whether it would be a constant if the loop around it were unrolled."""
+    entries = arrays.scalars(array)
+    return all(node.uniform for node in entries) and any(node.scope.repeats for node in entries)
 
 
 def typed(var: Var | Literal) -> ShapedArray:

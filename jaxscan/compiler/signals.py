@@ -11,13 +11,13 @@ from scipy.special import cosdg, sindg
 
 from jaxscan.compiler.arrays import Nodes, dot, each, nodes
 from jaxscan.compiler.complexes import Complex, Scalar, convert
-from jaxscan.compiler.graph import UnsupportedError
+from jaxscan.compiler.origins import UnknownError
 
 
 def convolve(signal: Nodes, kernel: Nodes, params: dict[str, Any], zero: Scalar) -> Nodes:
     """JAX's `conv_general_dilated`. The axes are first put in the order batch or output, feature, and then space."""
     if params["batch_group_count"] != 1:
-        raise UnsupportedError("it uses a convolution with groups of batches")
+        raise UnknownError("it uses a convolution with groups of batches")
     signal_axes, kernel_axes, result_axes = params["dimension_numbers"]
     signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
     for axis, ((before, after), step) in enumerate(zip(params["padding"], params["lhs_dilation"], strict=True), 2):
