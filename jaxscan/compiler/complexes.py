@@ -1,7 +1,7 @@
 """Complex numbers as pairs of real nodes, so that a graph holds only real ones.
 
 A real number that is made complex has the constant 0 as its imaginary part. Products with that constant are dropped,
-so x + 1j * y costs nothing, and exp(1j * x) costs a sine and a cosine. The branch cuts are those of NumPy.
+so x + 1j * y costs nothing, and exp(1j * x) costs a sine and a cosine. The branch cuts are those of JAX.
 """
 
 import dataclasses
@@ -58,7 +58,7 @@ class Complex:
         return Complex(self.real, -self.imag)
 
     def turned(self, quarters: int) -> "Complex":
-        """Its product with i if `quarters` is 1, or with -i if that is -1. The sign of a zero is kept track of."""
+        """Its product with i if `quarters` is 1, or with -i if that is -1. This keeps the signs of zeros."""
         return Complex(self.imag * -quarters, self.real * quarters)
 
     def __neg__(self) -> "Complex":
@@ -149,15 +149,16 @@ def sign(z: Complex) -> Complex:
     return select(z.eq(0), z, z / abs(z))
 
 
-def _with_sign(size: Node, x: Node) -> Node:
-    return size.apply(Op.COPYSIGN, x)
-
-
 def _sqrt(z: Complex) -> Complex:
     """The larger part of the root is found first, since it suffers no cancellation (Kahan, 1987)."""
     large = (abs(z) * 0.5 + abs(z.real) * 0.5).apply(Op.SQRT)
     small, left = large.eq(0).where(0, abs(z.imag) * 0.5 / large), z.real < 0
-    return Complex(left.where(small, large), _with_sign(left.where(large, small), z.imag))
+    return Complex(left.where(small, large), left.where(large, small).apply(Op.COPYSIGN, z.imag))
+
+
+def _principal_sqrt(z: Complex) -> Complex:
+    """As in XLA, a negative number's root is on the upper half of the imaginary axis, even if its zero is -0."""
+    return _sqrt(Complex(z.real, z.imag.eq(0).where(0, z.imag)))
 
 
 def _exp(real: Expand, z: Complex) -> Complex:
@@ -232,7 +233,10 @@ def _sideways(function: Callable[[Expand, Complex], Complex]) -> Callable[[Expan
 
 _OPERATIONS: dict[Op, Callable[..., Scalar]] = {
     **{op: getattr(operator, op) for op in (Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.ABS)},
-    **{Op.DIV: operator.truediv, Op.SQRT: _sqrt, Op.EQ: Complex.eq, Op.NE: Complex.ne},
+    Op.DIV: operator.truediv,
+    Op.SQRT: _principal_sqrt,
+    Op.EQ: Complex.eq,
+    Op.NE: Complex.ne,
 }
 # These are the complex forms of `ops.FUNCTIONS`. Each takes an `Expand` and then its arguments.
 FUNCTIONS: dict[str, Callable[..., Complex]] = {

@@ -38,17 +38,23 @@ def blame(equations: Sequence[JaxprEqn]) -> str | None:
     Each of the equations holds the next one in its own jaxpr. The last is the one at fault.
     """
     with contextlib.suppress(AttributeError, TypeError, ValueError):  # JAX promises nothing about its tracebacks.
-        for i in reversed(range(len(equations))):
-            if frame := _users_frame(equations[i]):
-                return _describe(frame, equations[i].params.get("name") or equations[-1].primitive.name)
+        if frame := next(filter(None, map(_users_frame, reversed(equations))), None):
+            names = [eqn.params["name"] for eqn in equations if _calls_jax(eqn)]
+            return _describe(frame, [*names, equations[-1].primitive.name][0])
     return None
+
+
+def _calls_jax(eqn: JaxprEqn) -> bool:
+    """Whether it calls one of JAX's own jitted functions."""
+    return eqn.primitive.name == "jit" and jax.__path__[0] in eqn.params["jaxpr"].jaxpr.debug_info.func_src_info
 
 
 def _users_frame(eqn: JaxprEqn) -> _Frame | None:
     """The innermost frame outside any installed package. Failing that, it is the one that jaxscan called as a model."""
     traceback = eqn.source_info.traceback
     called: list[_Frame] = []
-    for frame in map(_Frame, *traceback.raw_frames()) if traceback else ():
+    codes, offsets = traceback.raw_frames() if traceback else ([], [])
+    for frame in map(_Frame, codes, offsets):
         file = frame.code.co_filename
         if file.startswith(_OURS):  # Whatever lies beyond this has only started the scan.
             return called[-1] if called and file == model.__file__ else None

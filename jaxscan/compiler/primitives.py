@@ -34,7 +34,7 @@ _COMPLEX: dict[str, Callable[..., Scalar]] = {
     "sign": lambda x: complexes.sign(x) if isinstance(x, Complex) else ELEMENTWISE["sign"](x),
 }
 _ELEMENTWISE = ELEMENTWISE | _COMPLEX
-_FACTORISATIONS = {"lu": linalg.lu, "cholesky": linalg.cholesky}
+_FACTORISATIONS: dict[str, Callable[[Nodes], Any]] = {"lu": linalg.lu, "cholesky": linalg.cholesky}
 _HIGHEST_POLYGAMMA = 5  # Each order doubles the number of operations.
 
 

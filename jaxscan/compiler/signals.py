@@ -24,7 +24,7 @@ def convolve(signal: Nodes, kernel: Nodes, params: dict[str, Any], zero: Scalar)
         size = signal.shape[axis]
         places = np.arange(-before, (size - 1) * step + 1 + after)
         inside = (places % step == 0) & (places >= 0) & (places < size * step)
-        signal = np.insert(signal, size, zero, axis).take(np.where(inside, places // step, size), axis)
+        signal = np.insert(signal, size, nodes(zero), axis).take(np.where(inside, places // step, size), axis)
 
     space, groups = range(2, signal.ndim), params["feature_group_count"]
     spans = (np.array(kernel.shape[2:]) - 1) * params["rhs_dilation"] + 1

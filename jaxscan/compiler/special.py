@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array, lax
-from numpy.polynomial.chebyshev import chebinterpolate
+from numpy.polynomial import Chebyshev
 
 Function = Callable[[Array], Array]
 
@@ -43,7 +43,7 @@ def _lgamma(x: Array) -> Array:
     positive = jnp.where(x < 0, 1 - x, x)
     shifted = positive + _SHIFT
     inverse = 1 / shifted
-    series = inverse * functools.reduce(lambda total, c: total * inverse**2 + c, reversed(_STIRLING))
+    series = inverse * functools.reduce(lambda total, c: total * inverse**2 + c, _STIRLING[::-1], jnp.zeros_like(x))
     product = functools.reduce(jnp.multiply, [(positive + k) * inverse for k in range(_SHIFT)])
     value = (positive - 0.5) * jnp.log(shifted) - shifted - jnp.log(product) + (series + math.log(2 * math.pi) / 2)
 
@@ -75,7 +75,7 @@ def _erf_inv(x: Array) -> Array:
 
 def _chebyshev(function: Callable[[np.ndarray], np.ndarray], x: Array) -> Array:
     """The polynomial that interpolates a function between 0 and 1, by Clenshaw's recurrence."""
-    first, *others = chebinterpolate(lambda s: function((s + 1) / 2), _BESSEL_DEGREE).tolist()
+    first, *others = Chebyshev.interpolate(function, _BESSEL_DEGREE, domain=[0, 1]).coef.tolist()
     twice, last, before = 4 * x - 2, jnp.zeros_like(x), jnp.zeros_like(x)
     for coefficient in reversed(others):
         last, before = twice * last - before + coefficient, last

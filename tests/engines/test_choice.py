@@ -6,7 +6,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import assert_identical
@@ -111,8 +111,8 @@ def test_auto_goes_on_with_what_it_would_take_without_the_card(jax_has_a_gpu, en
 @pytest.mark.opencl
 @pytest.mark.slow
 def test_what_cannot_be_flattened_goes_to_xla():
-    model = js.discrete_map(state={"x": 2.0})(lambda u, p: 1 + jax.scipy.special.gammaln(u) / 4)
-    with pytest.warns(js.JaxscanWarning, match="on xla rather than opencl, because it uses lgamma"):
+    model = js.discrete_map(state={"x": 2.0})(lambda u, p: 1 + jnp.log(jnp.linalg.eigvalsh(u[None])) / 4)
+    with pytest.warns(js.JaxscanWarning, match="on xla rather than opencl, because it uses .*eigvalsh"):
         assert js.scan(model, engine="opencl").final_state.item() == pytest.approx(1)
 
 

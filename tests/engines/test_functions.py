@@ -55,7 +55,8 @@ def test_complex_functions_are_numpys_on_both_sides_of_each_cut(engine, dtype):
     axes = [complex(*pair) for x in (-3, -0.5, 0.5, 3) for zero in (0.0, -0.0) for pair in ((x, zero), (zero, x))]
     z = np.append(10 ** RANDOM.uniform(-3, 1.5, 500) * np.exp(7j * RANDOM.random(500)), axes).astype(dtype)
     for name, ours in zip(names.split(), on_complex(engine, [getattr(jnp, x) for x in names.split()], z), strict=True):
-        expected = getattr(np, name)(z.astype(np.clongdouble))
+        unsigned = np.where(z.imag == 0, z.real, z)  # JAX's square root alone takes -0 for 0.
+        expected = getattr(np, name)((unsigned if name == "sqrt" else z).astype(np.clongdouble))
         np.testing.assert_allclose(ours, expected, rtol=50 * np.finfo(dtype).eps, err_msg=name)
 
 
@@ -222,7 +223,7 @@ def test_the_ikeda_map_in_complex_form(engine):
 @pytest.mark.parametrize("engine", GENERATED)
 @slow
 def test_kuramotos_order_parameter_as_an_average(engine):
-    """Two oscillators lock where the sine of their difference d is 1 / K. Then r = cos(d / 2), and d decays at K cos d."""
+    """Two oscillators lock at the difference d with sin d = 1 / K. Then r = cos(d / 2), and errors decay at K cos d."""
 
     @js.flow(state={"a": 0.0, "b": 1.0}, params={"K": 2.0}, angles={"a": 2 * np.pi, "b": 2 * np.pi})
     def kuramoto(t, u, p):
@@ -230,7 +231,7 @@ def test_kuramotos_order_parameter_as_an_average(engine):
 
     result = js.scan(kuramoto, averages={"r": lambda u, p: jnp.abs(jnp.mean(jnp.exp(1j * u)))}, engine=engine)
     assert labels(result) == "periodic"
-    assert result.average.item() == pytest.approx(np.cos(np.pi / 12), rel=1e-6)
+    assert result.r.item() == pytest.approx(np.cos(np.pi / 12), rel=1e-6)
     np.testing.assert_allclose(result.lyapunov, [0, -np.sqrt(3)], atol=1e-4)
 
 
@@ -268,13 +269,14 @@ def test_a_whole_scan_of_a_model_with_all_of_them(kind, engine):
 def smooth(x):
     a = jnp.array([[x, 1.0, 0], [2, x, 1], [1, 3, x]])
     matrices = jnp.linalg.det(a) + jnp.linalg.slogdet(a)[1] + jnp.linalg.solve(a, a[0])[1]
-    return matrices + jnp.sinc(x) + special.gamma(5 + x) + special.i0(x) + abs(2 + jnp.exp(1j * x))
+    return matrices + jnp.sinc(x) + special.gamma(5 + x) + jnp.i0(x) + abs(2 + jnp.exp(1j * x))
 
 
 @pytest.mark.parametrize("source", ["time", "state"])
 def test_pivots_and_pieces_of_smooth_functions_are_no_switches(source):
     model = js.flow(state={"x": 0.5})(lambda t, u, p: smooth(3 * jnp.sin(t if source == "time" else u[0])) - u)
-    assert not prepare(model, None, None, None, {}).system.switched
+    switches = prepare(model, None, None, None, {}).system.switches
+    assert switches is None or switches.sites == ()
 
 
 @slow
@@ -286,7 +288,7 @@ def test_a_brief_pulse_is_found_in_a_complex_exponential():
         s = jnp.sin(t - 1) / 1e-4
         return 1e4 * jnp.exp(-(s**2) + 1j * s).real - u
 
-    result = js.scan(pulsed, averages={"x": lambda u, p: u[0]})
+    result = js.scan(pulsed)
     assert result.average.item() == pytest.approx(np.exp(-0.25) / np.sqrt(np.pi), rel=1e-4)
 
 
@@ -312,6 +314,15 @@ DEAD = {
 @pytest.mark.parametrize("name", DEAD)
 def test_what_is_not_used_is_no_obstacle(name):
     assert [node.op for node in needed(flatten(DEAD[name], np.ones(3, np.float32)))].count("mul") == 3
+
+
+def test_a_long_loop_may_apply_any_function_to_its_counter():
+    """The sum of zeta(n) - 1 from n = 2 on is 1."""
+
+    def function(u):
+        return lax.fori_loop(2, 60, lambda n, total: total + jnp.cos(0 * total) * (special.zeta(1.0 * n, 1.0) - 1), u)
+
+    assert computed("simd", function, np.zeros((1, 1))).item() == pytest.approx(1)
 
 
 def test_what_has_an_effect_is_never_dropped():

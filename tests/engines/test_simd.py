@@ -2,7 +2,7 @@
 
 import math
 
-import jax
+import jax.numpy as jnp
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
@@ -16,13 +16,13 @@ from jaxscan.sweep.job import prepare
 
 
 def test_what_cannot_be_flattened_goes_to_xla():
-    model = js.discrete_map(state={"x": 2.0})(lambda u, p: 1 + jax.scipy.special.gammaln(u) / 4)
-    with pytest.raises(js.JaxscanError, match=r"because it uses lgamma\. Use engine='xla'"):
+    model = js.discrete_map(state={"x": 2.0})(lambda u, p: 1 + jnp.log(jnp.linalg.eigvalsh(u[None])) / 4)
+    with pytest.raises(js.JaxscanError, match=r"because it uses .*eigvalsh \(.*\)\. Use engine='xla'"):
         js.scan(model, engine="simd")
-    with pytest.warns(js.JaxscanWarning, match="on xla rather than simd"):
+    with pytest.warns(js.JaxscanWarning, match="on xla rather than simd.*times slower"):
         result = js.scan(model)
     assert result.attrs["engine"] == "xla"
-    assert result.lyapunov.item() == pytest.approx(math.log(np.euler_gamma / 4))
+    assert result.lyapunov.item() == pytest.approx(math.log(1 / 4))
 
 
 @pytest.mark.parametrize(

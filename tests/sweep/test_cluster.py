@@ -145,9 +145,9 @@ def test_eight_cards_share_a_plane_and_its_tiles_are_stored_as_they_come(eight_w
 
 @pytest.mark.slow
 def test_a_fallback_on_the_workers_is_shown_once_in_every_scan(client):
-    model = js.discrete_map(state={"x": 2.0}, params={"a": 0.2})(lambda u, p: 1 + p.a * jax.scipy.special.gammaln(u))
+    model = js.discrete_map(state={"x": 2.0}, params={"a": 0.2})(lambda u, p: 1 + p.a * jnp.linalg.eigvalsh(u[None]))
     for _ in range(2):
-        with pytest.warns(js.JaxscanWarning, match="on xla rather than simd, because it uses lgamma") as caught:
+        with pytest.warns(js.JaxscanWarning, match="on xla rather than simd, because it uses .*eigvalsh") as caught:
             js.scan(model, {"a": np.linspace(0.1, 0.3, 1000)}, client=client)
         assert len([each for each in caught if each.category is js.JaxscanWarning]) == 1
 
