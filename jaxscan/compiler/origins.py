@@ -9,7 +9,7 @@ import re
 import sysconfig
 from collections.abc import Sequence
 from types import CodeType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import JaxprEqn
@@ -51,11 +51,10 @@ def _calls_jax(eqn: JaxprEqn) -> bool:
 
 def _users_frame(eqn: JaxprEqn) -> _Frame | None:
     """The innermost frame outside any installed package. Failing that, it is the one that jaxscan called as a model."""
-    traceback = eqn.source_info.traceback
+    traceback: Any = eqn.source_info.traceback
     called: list[_Frame] = []
-    codes, offsets = traceback.raw_frames() if traceback else ([], [])
-    for frame in map(_Frame, codes, offsets):
-        file = frame.code.co_filename
+    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
+        frame, file = _Frame(code, offset), code.co_filename
         if file.startswith(_OURS):  # Whatever lies beyond this has only started the scan.
             return called[-1] if called and file == model.__file__ else None
         if not (file.startswith(_LIBRARIES) or _INSTALLED.search(file)):
