@@ -35,10 +35,10 @@ def loops_are_cheap() -> bool:
 
 
 def is_unrolled(scan: JaxprEqn) -> bool:
-    """Whether this scan asks for it, or is short. One whose body has a loop of unknown length is not short."""
-    length, body, asked = scan.params["length"], scan.params["jaxpr"], scan.params["unroll"]
+    """Whether this scan is short. One whose body has a loop of unknown length is not."""
+    length, body = scan.params["length"], scan.params["jaxpr"]
     nested = any(eqn.primitive.name == "while" for eqn in body.eqns)
-    return not 0 < asked < length or (length * operations(body) <= _MOST_UNROLLED and not nested)
+    return length < 2 or (length * operations(body) <= _MOST_UNROLLED and not nested)
 
 
 def operations(jaxpr: Any) -> int:

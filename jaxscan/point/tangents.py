@@ -44,6 +44,11 @@ def each(function: Callable[..., Any], vectors: Array, *others: Any) -> Any:
     return jax.vmap(function)(vectors, *others)
 
 
+def row(array: ArrayLike, index: Array) -> Array:
+    """The row at a traced index, which is not negative."""
+    return jax.lax.dynamic_index_in_dim(jnp.asarray(array), index, keepdims=False, allow_negative_indices=False)
+
+
 def generic(system: System) -> np.ndarray:
     """Orthonormal rows that lie in no subspace that a model could leave invariant."""
     matrix = np.random.default_rng(0).uniform(0.5, 1.5, (system.size, system.size)) + np.eye(system.size)
@@ -111,10 +116,7 @@ def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
     """Modified Gram-Schmidt as two loops. Each row in turn loses its parts along the finished ones."""
 
     def finish_row(basis: Array, i: Array) -> tuple[Array, Array]:
-        def row(j: Array) -> Array:
-            return jax.lax.dynamic_index_in_dim(basis, j, keepdims=False, allow_negative_indices=False)
-
-        v = jax.lax.fori_loop(np.int32(0), i, lambda j, v: v - _dot(v, row(j)) * row(j), row(i))
+        v = jax.lax.fori_loop(np.int32(0), i, lambda j, v: v - _dot(v, row(basis, j)) * row(basis, j), row(basis, i))
         length = jnp.sqrt(_dot(v, v))
         return jax.lax.dynamic_update_index_in_dim(basis, v * _inverse(length), i, 0), length
 

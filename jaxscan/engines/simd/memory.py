@@ -74,12 +74,13 @@ class BufferInstructions(Instructions):
     def copy(self, place: int, source: Node, mask: str | None = None, otherwise: int = 0) -> None:
         """Copy a buffer to a place. Lanes outside the mask, if there is one, copy from the place `otherwise`."""
         kind = self.vector(source.dtype)
+        constant = source.op == Op.PACK and len(source.args) == 1 and source.args[0].known
 
         def value(index: str) -> str:
             def read(place: int) -> str:
                 return self.emit(f"load {kind}, {kind}* {self.entry(place, source.dtype, index)}")
 
-            new = read(self.memory.places[source])
+            new = self.value(source.args[0]) if constant else read(self.memory.places[source])
             return self.emit(f"select {mask}, {kind} {new}, {kind} {read(otherwise)}") if mask else new
 
         if source in self.memory.places:

@@ -6,13 +6,12 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxscan.compiler import unrolling
 from jaxscan.point import Point, System, tangents
-from jaxscan.point.dynamics import stepsize
+from jaxscan.point.dynamics import stages, stepsize
 from jaxscan.point.dynamics.stepsize import Attempt
 
 Field = Callable[[Array, Array], Array]  # The velocity at (t, u).
@@ -27,10 +26,8 @@ def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: A
     solver's unknown is the change since the start, in units of `h`, which saves a product for each number of a stage.
     """
     solver: Any = system.solver
-    if unrolling.loops_are_cheap():
-        operations = _operations(system, field, t, u)
-        if tangents.looped(vectors.shape) or (1 + len(vectors)) * operations > _MOST_UNROLLED:
-            return _attempt_in_loops(system, point, field, t, h, u, vectors, operations < _MOST_UNROLLED / 2)
+    if tangents.looped(vectors.shape) or (unrolling.loops_are_cheap() and _is_long(system, field, t, u, len(vectors))):
+        return _attempt_in_loops(system, point, field, t, h, u, vectors)
     start = u, vectors, jnp.zeros_like(h)
 
     def after(change: Triple) -> Triple:
@@ -49,52 +46,32 @@ def attempt(system: System, point: Point, field: Field, t: Array, h: Array, u: A
     return Attempt(end, images, volume, stepsize.error(system, point, u, end, h * errors[0], of_vectors))
 
 
-def _operations(system: System, field: Field, t: Array, u: Array) -> float:
-    """Roughly how much code it takes to step the state or one vector, if the stages are written out."""
+def _is_long(system: System, field: Field, t: Array, u: Array, vectors: int) -> bool:
+    """Whether the stages would be too much code if they were written out."""
     solver: Any = system.solver
-    stages = solver.tableau.num_stages
-    return stages * (unrolling.operations(jax.make_jaxpr(field)(t, u)) + len(u) * stages / 2)
+    count = solver.tableau.num_stages
+    stage = unrolling.operations(jax.make_jaxpr(field)(t, u)) + len(u) * count / 2
+    return count * stage * (1 + vectors) > _MOST_UNROLLED
 
 
 def _attempt_in_loops(
-    system: System, point: Point, field: Field, t: Array, h: Array, u: Array, vectors: Array, short: bool
+    system: System, point: Point, field: Field, t: Array, h: Array, u: Array, vectors: Array
 ) -> Attempt:
     """Step the state first, and then each vector with the derivatives of the field that were kept from its stages.
 
     For an explicit method this is the same as one step of the whole variational equation.
     """
     solver: Any = system.solver
-    a, b, c, b_error = _coefficients(solver.tableau, system.dtype)
-
-    def step(
-        rate: Callable[..., tuple[Array, Any]], start: Array, given: Any, unroll: bool
-    ) -> tuple[Array, Array, Any]:
-        """The end, its error and all that `rate` returns besides. `given` has a row for each stage."""
-
-        def stage(k: Array, row: tuple[Array, Array, Any]) -> tuple[Array, Any]:
-            i, weights, its_own = row
-            slope, kept = rate(start + h * (weights @ k), its_own)
-            return jax.lax.dynamic_update_index_in_dim(k, slope, i, 0), kept
-
-        rows = np.arange(len(b), dtype=np.int32), a, given
-        k, kept = jax.lax.scan(stage, system.zeros(len(b), len(start)), rows, unroll=unroll)
-        return start + h * (b @ k), h * (b_error @ k), kept
+    tableau = stages.Tableau.of(solver.tableau, system.dtype)
 
     def velocity(u: Array, s: Array) -> tuple[Array, Any]:
         f, derivative, trace = tangents.derivative(system, lambda u: field(t + s * h, u), u)
         return f, (derivative, trace)
 
     def push(vector: Array) -> tuple[Array, Array]:
-        image, error, _ = step(lambda v, derivative: (derivative(v), None), vector, derivatives, short)
+        image, error, _ = stages.step(tableau, lambda v, derivative: (derivative(v), None), vector, h, derivatives)
         return image, stepsize.vector_errors(point, image, error)
 
-    end, error, (derivatives, traces) = step(velocity, u, c, short and len(vectors) < 5)
+    end, error, (derivatives, traces) = stages.step(tableau, velocity, u, h, tableau.c)
     images, of_vectors = jax.lax.map(push, vectors)
-    return Attempt(end, images, h * (b @ traces), stepsize.error(system, point, u, end, error, of_vectors))
-
-
-def _coefficients(tableau: diffrax.ButcherTableau, dtype: np.dtype) -> list[np.ndarray]:
-    """The Butcher tableau as a, b, c and the error's weights, without a last stage that only the next step would use."""
-    stages = 1 + np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
-    a = np.array([np.pad(row, (0, stages - len(row))) for row in (np.zeros(0), *tableau.a_lower)[:stages]])
-    return [x[:stages].astype(dtype) for x in (a, tableau.b_sol, np.append(tableau.c1, tableau.c), tableau.b_error)]
+    return Attempt(end, images, h * (tableau.b @ traces), stepsize.error(system, point, u, end, error, of_vectors))
