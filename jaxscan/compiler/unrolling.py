@@ -53,6 +53,8 @@ def _operations(eqn: JaxprEqn) -> int:
     if name in MOVES or name in ("name", "convert_element_type"):
         return 0
     shapes = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
+    if name == "gather" or name.startswith("scatter"):  # These touch only the entries that they take or are given.
+        return math.prod(shapes[2])
     if name == "dot_general":
         return math.prod(shapes[-1]) * math.prod(shapes[0][i] for i in eqn.params["dimension_numbers"][0][0])
     return max(map(math.prod, shapes), default=0) * (_FUNCTION if name in FUNCTIONS else 1)

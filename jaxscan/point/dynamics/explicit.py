@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxscan.compiler import unrolling
 from jaxscan.point import Point, System, tangents
-from jaxscan.point.dynamics import stages, stepsize
+from jaxscan.point.dynamics import stepsize
 from jaxscan.point.dynamics.stepsize import Attempt
+from jaxscan.point.dynamics.tableau import Tableau
 
 Field = Callable[[Array, Array], Array]  # The velocity at (t, u).
 Triple = tuple[Array, Array, Array]  # A state, its tangent vectors and the logarithm of volume, or their rates.
@@ -62,16 +63,16 @@ def _attempt_in_loops(
     For an explicit method this is the same as one step of the whole variational equation.
     """
     solver: Any = system.solver
-    tableau = stages.Tableau.of(solver.tableau, system.dtype)
+    tableau = Tableau.of(solver.tableau, system.dtype)
 
     def velocity(u: Array, s: Array) -> tuple[Array, Any]:
         f, derivative, trace = tangents.derivative(system, lambda u: field(t + s * h, u), u)
         return f, (derivative, trace)
 
     def push(vector: Array) -> tuple[Array, Array]:
-        image, error, _ = stages.step(tableau, lambda v, derivative: (derivative(v), None), vector, h, derivatives)
+        image, error, _ = tableau.step(lambda v, derivative: (derivative(v), None), vector, h, derivatives)
         return image, stepsize.vector_errors(point, image, error)
 
-    end, error, (derivatives, traces) = stages.step(tableau, velocity, u, h, tableau.c)
+    end, error, (derivatives, traces) = tableau.step(velocity, u, h, tableau.c)
     images, of_vectors = jax.lax.map(push, vectors)
     return Attempt(end, images, h * (tableau.b @ traces), stepsize.error(system, point, u, end, error, of_vectors))

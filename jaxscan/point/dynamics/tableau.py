@@ -38,25 +38,24 @@ class Tableau(NamedTuple):
         vectors = (x[:count].astype(dtype) for x in (tableau.b_sol, tableau.b_error, np.append(tableau.c1, tableau.c)))
         return cls(weights.astype(dtype), columns.astype(np.int32), bounds, *vectors)
 
+    def step(
+        self, rate: Callable[[Array, Any], tuple[Array, Any]], start: Array, h: Array, given: Any
+    ) -> tuple[Array, Array, Any]:
+        """The end of a step of length `h`, its error estimate, and all that `rate` returns besides the rates.
 
-def step(
-    tableau: Tableau, rate: Callable[[Array, Any], tuple[Array, Any]], start: Array, h: Array, given: Any
-) -> tuple[Array, Array, Any]:
-    """The end of a step of length `h`, its error estimate, and all that `rate` returns besides the rates.
+        `given` is a tree of arrays with a row for each stage. `rate` takes that stage's value and its row.
+        """
 
-    `given` is a tree of arrays with a row for each stage. `rate` takes that stage's value and its row.
-    """
+        def stage(k: Array, its_own: tuple[Array, Array, Array, Any]) -> tuple[Array, Any]:
+            def add(group: Array, y: Array) -> Array:
+                pairs = zip(tangents.row(self.weights, group), tangents.row(self.columns, group), strict=True)
+                return sum((h * weight * tangents.row(k, j) for weight, j in pairs), y)
 
-    def stage(k: Array, its_own: tuple[Array, Array, Array, Any]) -> tuple[Array, Any]:
-        def add(group: Array, y: Array) -> Array:
-            pairs = zip(tangents.row(tableau.weights, group), tangents.row(tableau.columns, group), strict=True)
-            return sum((h * weight * tangents.row(k, j) for weight, j in pairs), y)
+            i, first, end, row = its_own
+            slope, kept = rate(jax.lax.fori_loop(first + 1, end, add, add(first, start)), row)
+            return jax.lax.dynamic_update_index_in_dim(k, slope, i, 0), kept
 
-        i, first, end, row = its_own
-        slope, kept = rate(jax.lax.fori_loop(first + 1, end, add, add(first, start)), row)
-        return jax.lax.dynamic_update_index_in_dim(k, slope, i, 0), kept
-
-    count = len(tableau.b)
-    rows = np.arange(count, dtype=np.int32), tableau.bounds[:-1], tableau.bounds[1:], given
-    k, kept = jax.lax.scan(stage, jnp.zeros((count, len(start)), start.dtype), rows)
-    return start + h * (tableau.b @ k), h * (tableau.b_error @ k), kept
+        count = len(self.b)
+        rows = np.arange(count, dtype=np.int32), self.bounds[:-1], self.bounds[1:], given
+        k, kept = jax.lax.scan(stage, jnp.zeros((count, len(start)), start.dtype), rows)
+        return start + h * (self.b @ k), h * (self.b_error @ k), kept
