@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxscan.compiler.arrays import Nodes, known, nodes
+from jaxscan.compiler.arrays import Nodes, is_complex, known, nodes, scalars
 from jaxscan.compiler.elementwise import maximum, minimum
 from jaxscan.compiler.graph import BOOL, INDEX, Graph, Node
 from jaxscan.compiler.ops import Op
@@ -45,7 +45,7 @@ def is_large(shape: Sequence[int]) -> bool:
 
 def sources(values: Sequence[Value]) -> list[Node]:
     """All the nodes from which these arrays are read."""
-    parts = ([x.node, *x.columns] if isinstance(x, Buffer) else x.flat for x in values)
+    parts = ([x.node, *x.columns] if isinstance(x, Buffer) else scalars(x) for x in values)
     return [node for part in parts for node in part if isinstance(node, Node)]
 
 
@@ -122,7 +122,7 @@ def _row_index(array: Value, sizes: Sequence[int], starts: Sequence[Nodes]) -> N
     """The index of a window that is one whole row, if a buffer is the way to get at it. As in XLA, it is clamped."""
     if not starts or tuple(sizes) != (1, *array.shape[1:]) or 0 in sizes or not (index := starts[0].item()).uniform:
         return None
-    if index.known and not isinstance(array, Buffer):
+    if is_complex(array) or (index.known and not isinstance(array, Buffer)):
         return None
     return minimum(maximum(index, index.alike(0)), index.alike(array.shape[0] - 1)).convert(INDEX)
 

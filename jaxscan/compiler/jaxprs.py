@@ -96,7 +96,9 @@ class Flattener(Primitives):
         stacked = sum(arg.ndim > aval.ndim for arg, aval in zip(args, body.in_avals, strict=True))
         carried = sum(typed(var).ndim == aval.ndim for var, aval in zip(eqn.outvars, body.out_avals, strict=True))
         i, j = len(args) - stacked - carried, len(args) - stacked
-        if not unrolling.is_unrolled(eqn):
+        with_rows = *eqn.invars[j:], *eqn.outvars[carried:]
+        complex_rows = any(jax.dtypes.issubdtype(typed(var).dtype, np.complexfloating) for var in with_rows)
+        if not (complex_rows or unrolling.is_unrolled(eqn)):  # A buffer holds only real numbers.
             with contextlib.suppress(UnsupportedError):  # The body may need its index to be a constant.
                 return self._counted_loop(eqn, args[:i], _carried(args[i:j]), args[j:])
         carry, rows = args[i:j], [np.empty(typed(var).shape, object) for var in eqn.outvars[carried:]]
@@ -153,7 +155,8 @@ def _plain(parts: Sequence[Value]) -> list[Value]:
 
 def _carried(parts: Sequence[Value]) -> list[Value]:
     """The forms in which a loop or a point's state holds these arrays."""
-    return [buffers.packed(part) if buffers.is_large(part.shape) else buffers.unpacked(part) for part in parts]
+    large = [buffers.is_large(part.shape) and not arrays.is_complex(part) for part in parts]
+    return [buffers.packed(x) if is_large else buffers.unpacked(x) for x, is_large in zip(parts, large, strict=True)]
 
 
 def _like(parts: Sequence[Value], examples: Sequence[Value]) -> list[Value]:
@@ -164,16 +167,14 @@ def _like(parts: Sequence[Value], examples: Sequence[Value]) -> list[Value]:
 
 def _flat(parts: Sequence[Value]) -> list[Node]:
     """One node for each scalar, and one for each buffer, which must be plain."""
-    return [node for part in parts for node in ([part.node] if isinstance(part, Buffer) else part.flat)]
+    return [node for part in parts for node in ([part.node] if isinstance(part, Buffer) else arrays.scalars(part))]
 
 
 def _shaped(flat: Sequence[Node], like: Sequence[Value]) -> list[Value]:
     """Undo `_flat`: arrange a list in arrays with the forms of those in `like`."""
     source = iter(flat)
     return [
-        Buffer.plain(next(source), part.shape)
-        if isinstance(part, Buffer)
-        else nodes([*itertools.islice(source, part.size)]).reshape(part.shape)
+        Buffer.plain(next(source), part.shape) if isinstance(part, Buffer) else arrays.filled(source, part)
         for part in like
     ]
 
@@ -207,7 +208,8 @@ def flatten(function: Callable[..., object], *examples: object, expand: Callable
         jaxpr, _ = written.trace(function, *examples)
     try:
         with np.errstate(all="ignore"):  # A constant may fold to infinity or NaN, just as it would on a device.
-            results = _flat(_carried(Flattener(graph, expand).inline(jaxpr, args)))
+            flattener = Flattener(graph, expand)
+            results = flattener.checked(_flat(_carried(flattener.inline(jaxpr, args))))
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise UnsupportedError(f"JAX {jax.__version__} traces it in an unknown way ({error!r})") from error
     # The results may replace the first argument, one by one.

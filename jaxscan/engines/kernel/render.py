@@ -147,6 +147,8 @@ class _Writer:
 
     def write(self, nodes: Iterable[Node]) -> None:
         for node in nodes:
+            if node in self.results:  # This region is part of a loop's test, and so has been written already.
+                continue
             if isinstance(node.detail, Region):
                 self.region(node, node.detail)
             elif node.op == Op.ROW:

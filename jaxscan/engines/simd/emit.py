@@ -93,6 +93,8 @@ class _Writer(BufferInstructions):
                 start = len(self.lines)
                 self.lines.append(f"br label %part{start}")
                 self.label(f"part{start}")
+            if node in self.results:  # This region is part of a loop's test, and so has been written already.
+                continue
             if node.op == Op.LOOP and splitting:
                 self.split_off(node, node.detail)
             elif isinstance(node.detail, Region):
