@@ -50,7 +50,8 @@ def sources(values: Sequence[Value]) -> list[Node]:
 
 
 def empty(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> Node:
-    return graph.node(Op.PACK, dtype, (), math.prod(shape), size=math.prod(shape))
+    size = max(math.prod(shape), 1)  # A node of the size zero would be a scalar.
+    return graph.node(Op.PACK, dtype, (), size, size)
 
 
 def read(array: Value, index: Node) -> Nodes:

@@ -13,7 +13,7 @@ from jaxscan.compiler.ops import COMPARISONS, Op
 
 BOOL, INT64, FLOAT64 = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 INDEX = np.dtype(np.int32)  # The type of a loop's counter.
-MAX_NODES = 400_000  # LLVM's compile time grows faster than the program's size, and beyond this it takes minutes.
+MAX_NODES = 400_000  # Beyond this, compiling takes minutes.
 
 # How NumPy computes each operation when all of its arguments are constants.
 _FOLDS = {op: getattr(operator, op) for op in (*COMPARISONS, Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.ABS, Op.XOR)}
@@ -145,6 +145,11 @@ class Graph:
         self._nodes: dict[tuple[object, ...], Node] = {}
         self._protecting = False
 
+    @property
+    def made(self) -> int:
+        """The number of nodes so far."""
+        return len(self._nodes)
+
     @contextlib.contextmanager
     def protecting(self, protect: bool) -> Iterator[None]:
         """A context in which the operations that are applied are `protected`, or are not."""
@@ -157,7 +162,7 @@ class Graph:
     def node(self, op: Op, dtype: np.dtype, args: tuple[Node, ...] = (), detail: object = None, size: int = 0) -> Node:
         key = (op, dtype, args, detail)
         if (found := self._nodes.get(key)) is None:
-            if len(self._nodes) > MAX_NODES:
+            if self.made > MAX_NODES:
                 raise UnsupportedError(f"a step takes more than {MAX_NODES:,} operations")
             scope = max((arg.scope for arg in args), key=lambda scope: scope.depth, default=self.top)
             uniform = op != Op.INPUT and all(arg.uniform for arg in args)

@@ -158,7 +158,7 @@ def test_a_table_may_hold_infinity_and_nan(on_lanes):
 
 def test_every_operation_has_its_c():
     special = {Op.CONSTANT, Op.INPUT, Op.LOOP, Op.BRANCH, Op.PARAM, Op.RESULT}
-    special |= {Op.CONVERT, Op.BITCAST, Op.LOOKUP, Op.FUNCTION}
+    special |= {Op.CONVERT, Op.BITCAST, Op.LOOKUP, Op.FUNCTION, Op.PACK, Op.STORE, Op.ROW, Op.LOAD}
     assert special.union(*render._TEMPLATES.values()) == set(Op)
 
 

@@ -118,11 +118,13 @@ def test_lorenz_96():
     def lorenz96(t, u, p):
         return (jnp.roll(u, -1) - jnp.roll(u, 2)) * jnp.roll(u, 1) - u + p.F
 
-    with pytest.warns(js.JaxscanWarning, match="on xla rather than simd"):
-        result = js.scan(lorenz96, transient=20, duration=300, rtol=1e-6)
+    result = js.scan(lorenz96, engine="simd")
     assert labels(result) == "hyperchaotic"
     assert_near(result, LORENZ_96)
     assert float(result.kaplan_yorke) == pytest.approx(LORENZ_96_DIMENSION, abs=0.4)
+    # Thirteen exponents are positive and one is zero.
+    assert float(result.lyapunov[12]) > 0 > float(result.lyapunov[14])
+    assert abs(float(result.lyapunov[13])) < 0.02
     # The divergence is -1 for each variable, everywhere.
     assert float(result.lyapunov.sum()) == pytest.approx(-40, rel=1e-3)
 

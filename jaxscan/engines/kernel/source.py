@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import BOOL, UnsupportedError, flatten
-from jaxscan.engines.base import Program, State, abstract_state
+from jaxscan.compiler import BOOL, flatten
+from jaxscan.engines.base import DeviceError, Program, State, abstract_state
 from jaxscan.engines.kernel.render import statements, type_name
 from jaxscan.precision import precision
 
@@ -49,7 +49,7 @@ def write(program: Program[State]) -> Source:
         "finish": statements({_ROW(i): x for i, x in enumerate(results)}, [place], tables),
     }
     if (needed := max(each.buffer_bytes for each in functions.values())) > _MOST_BUFFER_BYTES:
-        raise UnsupportedError(f"each thread would need {needed // 1024:,} KB of memory for its tangent vectors")
+        raise DeviceError(f"each thread would need {needed // 1024:,} KB of memory, which fewer exponents would reduce")
     lengths = [f"[{node.size}]" if node.size else "" for node in first]
     width = max(program.inputs, len(results))
     text = string.Template((resources.files(__package__) / "kernels.c").read_text()).substitute(

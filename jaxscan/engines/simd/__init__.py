@@ -8,24 +8,29 @@ import llvmlite.binding as llvm
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import Op, UnsupportedError, flatten, needed
+from jaxscan.compiler import Node, Op, UnsupportedError, flatten, passes
+from jaxscan.compiler.graph import Scope
 from jaxscan.engines.base import Batch, Lanes, Program, State, abstract_state, restart
 from jaxscan.engines.pool import cores
 from jaxscan.engines.simd.driver import driver
 from jaxscan.engines.simd.emit import Module
-from jaxscan.engines.simd.functions import expand
 from jaxscan.engines.simd.instructions import SLOT
+from jaxscan.engines.simd.subroutines import expanding
 from jaxscan.precision import precision
 
 _ALIGNMENT = 64  # This is the size in bytes of a cache line, and of the widest vector register.
-# Optimising takes LLVM most of its time. If a round has more operations outside its loops, only the loops are optimised.
+# Optimising takes most of LLVM's time. If a round has more operations outside its loops, only the loops get it.
 _MOST_OPTIMISED = 10_000
-_FREE = Op.CONSTANT, Op.INPUT, Op.ALIAS, Op.RESULT
+# Functions such as the sine are written out until a round has so many nodes, or the start or the end of a point.
+_MOST_INLINE, _MOST_INLINE_ONCE = 30_000, 5_000
 
 
 class Assembly(NamedTuple):
-    source: str  # An LLVM module with the functions `run` and `load`.
-    loops: str  # Another with the loops that have been split off from those, if there are any.
+    """LLVM source."""
+
+    main: str  # A module with the functions `run` and `load`.
+    subroutines: str  # A module with the functions that those call, if there are any.
+    split: bool  # Whether the loops are among the subroutines, so that the rest needn't be optimised.
     width: int  # The number of lanes.
     slots: int  # The size of the lanes' memory.
     outputs: int
@@ -45,14 +50,17 @@ class Simd:
         features = llvm.get_host_cpu_features()
         # This is the size in bytes of the CPU's widest vector register.
         register = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-        source, loops, self.width, self.slots, self.outputs = assembly(program, llvm.get_process_triple(), register)
-        target, cpu = llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name()
-        quick, optimising = (target.create_target_machine(cpu, features.flatten(), opt=n, jit=True) for n in (0, 2))
+        source = assembly(program, llvm.get_process_triple(), register)
+        self.width, self.slots, self.outputs = source.width, source.slots, source.outputs
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+
+        def machine(optimise: bool) -> llvm.TargetMachine:
+            return target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), 2 * optimise, jit=True)
+
         try:
-            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source), quick if loops else optimising)
-            if loops:
-                machine_code = optimising.emit_object(llvm.parse_assembly(loops))
-                self._code.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source.main), machine(not source.split))
+            if source.subroutines:
+                self._code.add_object_file(_object_file(source.subroutines, machine(True)))
         except RuntimeError as error:
             raise UnsupportedError(f"LLVM refuses it ({' '.join(str(error).splitlines()[:2])})") from error
         self._code.finalize_object()
@@ -62,6 +70,12 @@ class Simd:
 
     def lanes(self) -> list[Lanes]:
         return [_Lanes(self) for _ in range(cores())]
+
+
+def _object_file(source: str, machine: llvm.TargetMachine) -> llvm.ObjectFileRef:
+    module = llvm.parse_assembly(source)
+    module.data_layout = str(machine.target_data)  # It says how names are spelt, which on macOS is with a prefix.
+    return llvm.ObjectFileRef.from_data(machine.emit_object(module))
 
 
 def assembly(program: Program[State], triple: str, register: int) -> Assembly:
@@ -76,22 +90,29 @@ def assembly(program: Program[State], triple: str, register: int) -> Assembly:
 
     with precision(program.dtype):
         state = abstract_state(program)
-        *advanced, done = flatten(advance, state, expand=expand)
-        loaded = flatten(load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype), expand=expand)
-        results = flatten(program.finish, state, expand=expand)
+        io = jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype)
+        *advanced, done = flatten(advance, state, expand=expanding(_MOST_INLINE))
+        loaded = flatten(load, state, io, expand=expanding(_MOST_INLINE_ONCE))
+        results = flatten(program.finish, state, expand=expanding(_MOST_INLINE_ONCE))
     width = register // program.dtype.itemsize  # Twice as many lanes would only spill more registers to memory.
-    split = sum(not node.scope.repeats and node.op not in _FREE for node in needed(advanced)) > _MOST_OPTIMISED
+    split = _outside_loops(passes.schedule([*advanced, done]), done.graph.top) > _MOST_OPTIMISED
     module = Module(width, register > 32, advanced, split)  # A CPU's divider is narrower than such a register.
     parts = [
         module.function("load", {(0, i): node for i, node in enumerate(loaded)}),
         module.function("advance", {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
         module.function("finish", {(1, i): node for i, node in enumerate(results, 1)}),
         driver(triple.split("-")[0], width, program.dtype, program.inputs, len(results)),
-        *(f"declare void @{name}(i8*, i8*)" for name in module.loops),
+        *(f"declare void @{name}(i8*, i8*)" for name in module.subroutines),
     ]
     shared = [*module.globals, f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}']
-    loops = "\n".join([*shared, *module.loops.values()]) if module.loops else ""
-    return Assembly("\n".join([*shared, *parts]), loops, width, module.memory.slots, len(results))
+    subroutines = "\n".join([*shared, *module.subroutines.values()]) if module.subroutines else ""
+    return Assembly("\n".join([*shared, *parts]), subroutines, split, width, module.memory.slots, len(results))
+
+
+def _outside_loops(members: dict[Scope, list[Node]], scope: Scope) -> int:
+    """The number of operations in a scope and in its branches."""
+    own = sum(node.op not in (Op.CONSTANT, Op.INPUT, Op.ALIAS, Op.RESULT) for node in members[scope])
+    return own + sum(_outside_loops(members, node.detail.scope) for node in members[scope] if node.op == Op.BRANCH)
 
 
 def _aligned(slots: int, width: int) -> np.ndarray:

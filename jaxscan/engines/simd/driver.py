@@ -50,15 +50,11 @@ def driver(architecture: str, width: int, dtype: np.dtype, inputs: int, outputs:
     declarations, enter, leave = _FLUSH.get(architecture.replace("arm64", "aarch64"), ("", "", ""))
     real, stride = scalar_type(dtype), width * SLOT // dtype.itemsize  # The slots of `io` lie `stride` numbers apart.
 
-    def copy(count: int, source: str, target: str, tag: str) -> str:
-        """Code that copies one lane's numbers between its row of the batch and its slots of `io`."""
-        return "\n  ".join(
-            f"""%{tag}.row{i} = getelementptr {real}, {real}* %{tag}.row, i64 {i}
-  %{tag}.io{i} = getelementptr {real}, {real}* %{tag}.io, i64 {(i + 1) * stride}
-  %{tag}.value{i} = load {real}, {real}* %{tag}.{source}{i}
-  store {real} %{tag}.value{i}, {real}* %{tag}.{target}{i}"""
-            for i in range(count)
-        )
+    def copy(tag: str, count: int, gather: bool) -> str:
+        """Code that copies one lane's numbers from its row of the batch to its slots of `io`, or gathers them back."""
+        row, slots = f"{real}* %{tag}.row, i64 1", f"{real}* %{tag}.slots, i64 {stride}"
+        return f"""%{tag}.slots = getelementptr {real}, {real}* %{tag}.io, i64 {stride}
+  call void @copy({f"{slots}, {row}" if gather else f"{row}, {slots}"}, i64 {count})"""
 
     def row(tag: str, header: str, field: int, index: str, length: int) -> str:
         """Code that finds the address of a row of a batch's inputs or outputs."""
@@ -70,6 +66,25 @@ def driver(architecture: str, width: int, dtype: np.dtype, inputs: int, outputs:
 
     return f"""
 {declarations}
+define internal void @copy({real}* %source, i64 %source.step, {real}* %target, i64 %target.step, i64 %count) #0 {{
+entry:
+  br label %test
+test:
+  %left = phi i64 [%count, %entry], [%fewer, %move]
+  %from = phi {real}* [%source, %entry], [%from.next, %move]
+  %to = phi {real}* [%target, %entry], [%to.next, %move]
+  %more = icmp sgt i64 %left, 0
+  br i1 %more, label %move, label %exit
+move:
+  %value = load {real}, {real}* %from
+  store {real} %value, {real}* %to
+  %from.next = getelementptr {real}, {real}* %from, i64 %source.step
+  %to.next = getelementptr {real}, {real}* %to, i64 %target.step
+  %fewer = sub i64 %left, 1
+  br label %test
+exit:
+  ret void
+}}
 define i64 @run(i8* %state, i8* %io, {_OWNER}* %owners, i64* %batch, i64 %rounds) #0 {{
 entry:
   {enter}
@@ -100,7 +115,7 @@ in.claim:
   br i1 %claimed, label %in.copy, label %in.end
 in.copy:
   {row("in", "%batch", Batch.INPUTS, "%in.index", inputs)}
-  {copy(inputs, "row", "io", "in")}
+  {copy("in", inputs, gather=False)}
   store {real} 1.0, {real}* %in.io
   store i64* %batch, i64** %in.owner
   %in.owner.row = getelementptr {_OWNER}, {_OWNER}* %owners, i64 %i, i32 1
@@ -151,7 +166,7 @@ out.copy:
   %out.owner.row = getelementptr {_OWNER}, {_OWNER}* %owners, i64 %j, i32 1
   %out.index = load i64, i64* %out.owner.row
   {row("out", "%out.header", Batch.OUTPUTS, "%out.index", outputs)}
-  {copy(outputs, "io", "row", "out")}
+  {copy("out", outputs, gather=True)}
   store i64* null, i64** %out.owner
   %out.remaining = getelementptr i64, i64* %out.header, i64 {Batch.REMAINING}
   atomicrmw sub i64* %out.remaining, i64 1 acq_rel

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from jaxscan.compiler import BOOL, Node, Op, Region, passes, registers
 from jaxscan.compiler.graph import Scope
-from jaxscan.engines.simd.instructions import SLOT
+from jaxscan.engines.simd import subroutines
+from jaxscan.engines.simd.instructions import SLOT, scalar_type
 from jaxscan.engines.simd.memory import BufferInstructions, Memory
 
 _LONGEST_BLOCK = 200  # Code that is not optimised compiles fastest in blocks of about so many lines.
@@ -16,14 +17,14 @@ _LONGEST_BLOCK = 200  # Code that is not optimised compiles fastest in blocks of
 class Module:
     """What the functions of one program share.
 
-    If it is `split`, each outermost loop becomes a function of its own in `loops`, so that only those need optimising.
+    If it is `split`, each outermost loop becomes one of the `subroutines`, so that only those need optimising.
     """
 
     def __init__(self, width: int, scarce_divisions: bool, state: Sequence[Node], split: bool) -> None:
         self.width, self.scarce_divisions, self.split = width, scarce_divisions, split
         self.memory = Memory(state)
         self.globals: dict[str, None] = {}
-        self.loops: dict[str, str] = {}  # The source of each of those functions, by its name.
+        self.subroutines: dict[str, str] = {}  # The source of each, by its name.
 
     def function(self, name: str, stores: dict[tuple[int, int], Node]) -> str:
         """The source of a function that takes two pointers and stores these nodes through them.
@@ -117,6 +118,18 @@ class _Writer(BufferInstructions):
         elif node not in places and node not in self.in_place:
             self.compute(node)
 
+    def function(self, node: Node) -> str:
+        """Call a subroutine, or else the C library. A call spares no vector register, so operands go through memory."""
+        if not node.detail.startswith(subroutines.PREFIX):
+            return super().function(node)
+        name, first = f"{node.detail}.{scalar_type(node.dtype)}", self.memory.operands
+        if name not in self.module.subroutines:
+            self.module.subroutines[name] = self.module.function(name, {(1, 0): subroutines.body(node)})
+        for i, arg in enumerate(node.args):
+            self.save((0, first + i), arg, self.value(arg))
+        self.lines.append(f"call void @{name}(i8* %a0, i8* {self.start((0, first))})")
+        return self.fetch((0, first), node)
+
     def split_off(self, node: Node, region: Region) -> None:
         """Write a loop as a function of its own, and call it. Values go to and fro through slots of memory."""
         inner, name = _Writer(self.module, self.members, self.in_place, self), f"loop{node.order}"
@@ -124,7 +137,7 @@ class _Writer(BufferInstructions):
         slots = {i: (0, self.memory.allocate(region.results[i])) for i in inner.results[node]}
         for i, slot in slots.items():
             inner.save(slot, region.results[i], inner.results[node][i])
-        self.module.loops[name] = inner.source(name)
+        self.module.subroutines[name] = inner.source(name)
         self.lines.append(f"call void @{name}(i8* %a0, i8* %a1)")
         self.results[node] = {i: self.fetch(slot, region.results[i]) for i, slot in slots.items()}
         self.buffers[node] = inner.buffers[node]

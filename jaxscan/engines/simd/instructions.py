@@ -66,10 +66,13 @@ class Instructions(abc.ABC):
         self.globals[f"declare {result} @llvm.{name}({', '.join(kind for kind, _ in args)})"] = None
         return self.emit(f"call {result} @llvm.{name}({', '.join(map(' '.join, args))})")
 
+    def start(self, slot: tuple[int, int]) -> str:
+        """A pointer to the first byte of this slot."""
+        return self.emit(f"getelementptr i8, i8* %a{slot[0]}, i64 {slot[1] * self.width * SLOT}")
+
     def address(self, slot: tuple[int, int], dtype: np.dtype) -> str:
         """A pointer to the vector in this slot, with its type."""
-        start = self.emit(f"getelementptr i8, i8* %a{slot[0]}, i64 {slot[1] * self.width * SLOT}")
-        pointer = f"{self.vector(dtype)}*"
+        start, pointer = self.start(slot), f"{self.vector(dtype)}*"
         return f"{pointer} {self.emit(f'bitcast i8* {start} to {pointer}')}"
 
     def argument(self, node: Node) -> tuple[str, str]:

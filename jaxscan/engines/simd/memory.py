@@ -7,16 +7,18 @@ import numpy as np
 from jaxscan.compiler import Node, Op
 from jaxscan.engines.simd.instructions import Instructions
 
+_MOST_OPERANDS = 2
+
 
 class Memory:
     """The slots to which the first argument of each function points.
 
-    Each scalar of the state has one. Behind those lie the state's buffers, and then those of the functions, which might
-    not fit on a thread's stack.
+    Each scalar of the state has one. Behind those lie the `operands` of a subroutine, the state's buffers, and then the
+    functions' own buffers.
     """
 
     def __init__(self, state: Sequence[Node]) -> None:
-        self.slots = len(state)
+        self.operands, self.slots = len(state), len(state) + _MOST_OPERANDS
         self.state = {(0, i): self.allocate(node) for i, node in enumerate(state) if node.size}
         self.places: dict[Node, int] = {}  # The first slot of each buffer. One that is empty has none.
 
