@@ -35,10 +35,10 @@ def loops_are_cheap() -> bool:
 
 
 def is_unrolled(scan: JaxprEqn) -> bool:
-    """Whether this scan asks for it, or is short. One whose body has a loop of unknown length is not short."""
-    length, body, asked = scan.params["length"], scan.params["jaxpr"], scan.params["unroll"]
+    """Whether this scan is short. One whose body has a loop of unknown length is not."""
+    length, body = scan.params["length"], scan.params["jaxpr"]
     nested = any(eqn.primitive.name == "while" for eqn in body.eqns)
-    return not 0 < asked < length or (length * operations(body) <= _MOST_UNROLLED and not nested)
+    return length < 2 or (length * operations(body) <= _MOST_UNROLLED and not nested)
 
 
 def operations(jaxpr: Any) -> int:
@@ -53,6 +53,8 @@ def _operations(eqn: JaxprEqn) -> int:
     if name in MOVES or name in ("name", "convert_element_type"):
         return 0
     shapes = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
+    if name == "gather" or name.startswith("scatter"):  # These touch only the entries that they take or are given.
+        return math.prod(shapes[2])
     if name == "dot_general":
         return math.prod(shapes[-1]) * math.prod(shapes[0][i] for i in eqn.params["dimension_numbers"][0][0])
     return max(map(math.prod, shapes), default=0) * (_FUNCTION if name in FUNCTIONS else 1)

@@ -7,16 +7,18 @@ import numpy as np
 from jaxscan.compiler import Node, Op
 from jaxscan.engines.simd.instructions import Instructions
 
+_MOST_OPERANDS = 2
+
 
 class Memory:
     """The slots to which the first argument of each function points.
 
-    Each scalar of the state has one. Behind those lie the state's buffers, and then those of the functions, which might
-    not fit on a thread's stack.
+    Each scalar of the state has one. Behind those lie the `operands` of a subroutine, the state's buffers, and then the
+    functions' own buffers.
     """
 
     def __init__(self, state: Sequence[Node]) -> None:
-        self.slots = len(state)
+        self.operands, self.slots = len(state), len(state) + _MOST_OPERANDS
         self.state = {(0, i): self.allocate(node) for i, node in enumerate(state) if node.size}
         self.places: dict[Node, int] = {}  # The first slot of each buffer. One that is empty has none.
 
@@ -74,12 +76,13 @@ class BufferInstructions(Instructions):
     def copy(self, place: int, source: Node, mask: str | None = None, otherwise: int = 0) -> None:
         """Copy a buffer to a place. Lanes outside the mask, if there is one, copy from the place `otherwise`."""
         kind = self.vector(source.dtype)
+        constant = source.op == Op.PACK and len(source.args) == 1 and source.args[0].known
 
         def value(index: str) -> str:
             def read(place: int) -> str:
                 return self.emit(f"load {kind}, {kind}* {self.entry(place, source.dtype, index)}")
 
-            new = read(self.memory.places[source])
+            new = self.value(source.args[0]) if constant else read(self.memory.places[source])
             return self.emit(f"select {mask}, {kind} {new}, {kind} {read(otherwise)}") if mask else new
 
         if source in self.memory.places:
