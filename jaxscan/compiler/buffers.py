@@ -130,13 +130,13 @@ def _row_index(array: Value, sizes: Sequence[int], starts: Sequence[Nodes]) -> N
 
 def _dynamic_slice(args: list[Any], params: dict[str, Any]) -> Value | None:
     index = _row_index(args[0], params["slice_sizes"], args[1:])
-    return index and read(args[0], index)[None]
+    return read(args[0], index)[None] if index else None
 
 
 def _dynamic_update_slice(args: list[Any], params: dict[str, Any]) -> Value | None:
     array, row, *starts = args
     index = _row_index(array, row.shape, starts)
-    return index and Buffer.plain(write(packed(array).node, index, [*unpacked(row).flat]), array.shape)
+    return Buffer.plain(write(packed(array).node, index, [*unpacked(row).flat]), array.shape) if index else None
 
 
 def _select(args: list[Any], params: dict[str, Any]) -> Value | None:

@@ -83,7 +83,7 @@ def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Ar
 
 
 def derivative(system: System, f: Callable[[Array], Array], u: Array) -> tuple[Array, Callable[[Array], Array], Array]:
-    """As `linearise`, but with the Jacobian as a function of a vector. That is a tree of arrays, so it can be stacked."""
+    """As `linearise`, but with the Jacobian as a function of a vector. It is a tree of arrays, and can be stacked."""
     if system.size <= _SMALL and carried(system) > 1:
         value, images, volume = linearise(system, f, u, jnp.eye(system.size, dtype=system.dtype))
         return value, jax.tree_util.Partial(lambda images, v: v @ images, images), volume
@@ -120,7 +120,7 @@ def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
         length = jnp.sqrt(_dot(v, v))
         return jax.lax.dynamic_update_index_in_dim(basis, v * _inverse(length), i, 0), length
 
-    return jax.lax.scan(finish_row, vectors, np.arange(len(vectors), dtype=np.int32))
+    return jax.lax.scan(finish_row, vectors, jnp.arange(len(vectors), dtype=np.int32))
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -146,13 +146,10 @@ def renormalise_singular(system: System, vectors: Array) -> tuple[Array, Array]:
     if system.monodromy:
         return renormalise(system, vectors)
     lost = lengths(system, vectors) == 0
-    vectors, factors = orthonormalise(replace(vectors, lost, generic(system)))
+    vectors, factors = orthonormalise(
+        each(lambda v, lost, new: jnp.where(lost, new, v), vectors, lost, generic(system))
+    )
     return vectors, jnp.where(lost, 0, factors)
-
-
-def replace(vectors: Array, lost: Array, spare: ArrayLike) -> Array:
-    """The vectors, with a spare one in place of each that is marked as `lost`."""
-    return each(lambda v, lost, spare: jnp.where(lost, spare, v), vectors, lost, spare)
 
 
 def _inverse(length: Array) -> Array:

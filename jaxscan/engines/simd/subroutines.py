@@ -11,7 +11,7 @@ PREFIX = "shared."  # It marks the name of such a function in a graph. The other
 
 def expanding(most: int) -> Callable[..., Node]:
     """As `expand`, but once the graph has so many nodes, a function is called and not written out again."""
-    found: dict[tuple[str | Node, ...], Node] = {}
+    found: dict[tuple[object, ...], Node] = {}
 
     def function(name: str, *args: Node) -> Node:
         if (key := (name, *args)) not in found:

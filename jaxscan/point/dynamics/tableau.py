@@ -31,7 +31,8 @@ class Tableau(NamedTuple):
     def of(cls, tableau: diffrax.ButcherTableau, dtype: np.dtype) -> "Tableau":
         """A last stage that only the next step would use is left out."""
         count = 1 + np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
-        rows = [[(x, j) for j, x in enumerate(row) if x] or [(0, 0)] for row in [[], *tableau.a_lower][:count]]
+        matrix = [np.zeros(0), *tableau.a_lower][:count]
+        rows = [[(x, j) for j, x in enumerate(row) if x] or [(0, 0)] for row in matrix]
         rows = [row + [(0, 0)] * (-len(row) % _GROUP) for row in rows]
         weights, columns = np.concatenate(rows).T.reshape(2, -1, _GROUP)
         bounds = np.cumsum([0, *map(len, rows)], dtype=np.int32) // _GROUP
@@ -56,6 +57,6 @@ class Tableau(NamedTuple):
             return jax.lax.dynamic_update_index_in_dim(k, slope, i, 0), kept
 
         count = len(self.b)
-        rows = np.arange(count, dtype=np.int32), self.bounds[:-1], self.bounds[1:], given
+        rows: Any = np.arange(count, dtype=np.int32), self.bounds[:-1], self.bounds[1:], given
         k, kept = jax.lax.scan(stage, jnp.zeros((count, len(start)), start.dtype), rows)
         return start + h * (self.b @ k), h * (self.b_error @ k), kept
