@@ -150,7 +150,8 @@ class Flattener(Primitives):
 
 
 def _plain(parts: Sequence[Value]) -> list[Value]:
-    return [buffers.packed(part) if isinstance(part, Buffer) else part for part in parts]
+    """The forms in which a branch takes and leaves these arrays."""
+    return [buffers.packed(x) if isinstance(x, Buffer) and all(x.shape) else buffers.unpacked(x) for x in parts]
 
 
 def _carried(parts: Sequence[Value]) -> list[Value]:

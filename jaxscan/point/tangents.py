@@ -17,8 +17,8 @@ from jaxscan.compiler import buffers, unrolling
 from jaxscan.point import System, larger
 
 _SMALL = 8  # Up to so many variables, forming the Jacobian costs less than a product with each vector.
-_UNROLLED = 12  # Up to so many vectors, modified Gram-Schmidt is written out. More go to a library's QR.
-_PARTIAL_SUMS = 8  # A long sum is split into so many, which a processor adds up side by side.
+_UNROLLED = 12  # Up to so many vectors, modified Gram-Schmidt is written out. On xla, more go to a library's QR.
+_PARTIAL_SUMS = 8  # A processor has about so many additions under way at once.
 
 
 def uses_volume(system: System) -> bool:
@@ -84,7 +84,7 @@ def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Ar
 
 def derivative(system: System, f: Callable[[Array], Array], u: Array) -> tuple[Array, Callable[[Array], Array], Array]:
     """As `linearise`, but with the Jacobian as a function of a vector. It is a tree of arrays, and can be stacked."""
-    if system.size <= _SMALL and carried(system) > 1:
+    if system.size <= _SMALL and system.rank > 1:
         value, images, volume = linearise(system, f, u, jnp.eye(system.size, dtype=system.dtype))
         return value, jax.tree_util.Partial(lambda images, v: v @ images, images), volume
     value, linear = jax.linearize(f, u)
@@ -124,6 +124,7 @@ def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
 
 
 def _dot(a: Array, b: Array) -> Array:
+    """The scalar product, from partial sums that don't wait for each other."""
     products = jnp.pad(a * b, (0, -len(a) % _PARTIAL_SUMS)).reshape(-1, _PARTIAL_SUMS).sum(axis=0)
     while len(products) > 1:
         products = products[::2] + products[1::2]
@@ -146,9 +147,8 @@ def renormalise_singular(system: System, vectors: Array) -> tuple[Array, Array]:
     if system.monodromy:
         return renormalise(system, vectors)
     lost = lengths(system, vectors) == 0
-    vectors, factors = orthonormalise(
-        each(lambda v, lost, new: jnp.where(lost, new, v), vectors, lost, generic(system))
-    )
+    renewed = each(lambda v, lost, new: jnp.where(lost, new, v), vectors, lost, generic(system))
+    vectors, factors = orthonormalise(renewed)
     return vectors, jnp.where(lost, 0, factors)
 
 

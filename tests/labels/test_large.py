@@ -122,18 +122,18 @@ def test_twenty_oscillators_that_lock():
 
 
 @SLOW
-@pytest.mark.parametrize("size", [3, 10])
+@pytest.mark.parametrize("size", [2, 3, 10])
 def test_few_variables_with_a_large_field(size):
     """The network rests at zero, where tanh has the slope 1."""
-    inner = np.random.default_rng(1).normal(size=(30, size))
+    inner = np.random.default_rng(1).normal(size=(60, size))
 
     @js.flow(state=variables(np.ones(size)))
     def network(t, u, p):
-        return -np.arange(1, size + 1) * u - inner.T @ jnp.tanh(inner @ u) / 30
+        return -np.arange(1, size + 1) * u - inner.T @ jnp.tanh(inner @ u) / 60
 
     result = js.scan(network, engine="simd")
     assert labels(result) == "fixed_point"
-    expected = np.linalg.eigvalsh(-np.diag(np.arange(1, size + 1)) - inner.T @ inner / 30)
+    expected = np.linalg.eigvalsh(-np.diag(np.arange(1, size + 1)) - inner.T @ inner / 60)
     np.testing.assert_allclose(result.lyapunov, expected[::-1], atol=1e-3)
 
 

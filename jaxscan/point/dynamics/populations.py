@@ -62,10 +62,8 @@ def rescale(system: System, u: Array, vectors: Array, lifts: Lifts) -> tuple[Arr
         follows = jnp.where(shift > 0, jnp.abs(v) < factor**_NEGLIGIBLE_ENTRY, count > 0)
         return move(v, count, jnp.where(follows, shift, 0))
 
-    (u, of_state), (vectors, of_vectors) = (
-        move(u, lifts.state, shift),
-        tangents.each(move_vector, vectors, lifts.vectors),
-    )
+    vectors, of_vectors = tangents.each(move_vector, vectors, lifts.vectors)
+    u, of_state = move(u, lifts.state, shift)
     return u, vectors, Lifts(of_state, of_vectors)
 
 
