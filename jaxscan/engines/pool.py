@@ -17,6 +17,8 @@ _DEPTH = 16  # Lanes would run short with fewer points in progress than so many 
 _SLICE_SECONDS = 0.02  # A thread aims to work for this long before it looks for new batches and for Ctrl-C.
 _MOST_ROUNDS = 4096  # This caps a slice, which would otherwise grow without bound while calls return early.
 _REVIEW_SECONDS = 0.05  # Finished batches are looked for, and progress is reported, at least this often.
+_STACK_BYTES = 2**26  # The code for a large model keeps megabytes on the stack. What it doesn't touch takes no memory.
+_starting = threading.Lock()  # The size of a stack is a setting of the whole process.
 
 
 def cores() -> int:
@@ -88,6 +90,17 @@ class _Pool:
             return [batch for batch in left if not left[batch]], done
 
 
+def _start(threads: list[threading.Thread]) -> None:
+    """Start threads with stacks that are large enough, and leave the size for other threads as it was."""
+    with _starting:
+        before = threading.stack_size(_STACK_BYTES)
+        try:
+            for thread in threads:
+                thread.start()
+        finally:
+            threading.stack_size(before)
+
+
 def run(
     engine: Engine,
     work: Iterable[tuple[Key, np.ndarray | Rows]],
@@ -114,8 +127,7 @@ def run(
         return not full and (len(pool.waiting) - 1) * size < max(enough // 4, 2 * size)
 
     try:
-        for thread in threads:
-            thread.start()
+        _start(threads)
         while True:
             while wants_more() and (item := next(source, None)):
                 key, rows = item

@@ -34,7 +34,8 @@ class Map(Dynamics, kind="map"):
             visited.append(u)
         vectors, factors = tangents.renormalise(system, vectors)
         # At a critical point a vector vanishes. Its growth is then -inf, and a spare one takes its place.
-        vectors = jnp.where(((factors > 0) & (factors < jnp.inf))[:, None], vectors, orbit.memory)
+        sound = (factors > 0) & (factors < jnp.inf)
+        vectors = tangents.each(lambda v, spare, sound: jnp.where(sound, v, spare), vectors, orbit.memory, sound)
         length, line = jnp.full_like(t, count), Arc(orbit.u, u, u - orbit.u, u - orbit.u)
         segment = Iterates(system, point, elapsed, length, length, line, factors, jnp.abs(volume), visited=visited)
         return Step(segment, True, orbit._replace(u=u, vectors=vectors), orbit)

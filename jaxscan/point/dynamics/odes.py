@@ -42,7 +42,7 @@ class Ode(Dynamics, kind="flow"):
     def start(self, point: Point, orbit: Orbit) -> Orbit:
         system, u, vectors = self.system, orbit.u, orbit.vectors
         f, images, _ = tangents.linearise(system, lambda u: system.field(orbit.t, u, point.params), u, vectors)
-        rate = jnp.max(jnp.abs(images))
+        rate = jnp.max(tangents.each(lambda image: jnp.max(jnp.abs(image)), images))
         h = jnp.where((rate > 0) & (rate < jnp.inf), _FIRST_STEP / rate, _BLIND_FIRST_STEP)
         return orbit._replace(memory=Memory(f, h, Lifts(jnp.zeros_like(u), jnp.zeros_like(vectors)), system.zeros()))
 
