@@ -11,6 +11,7 @@ from jaxscan.engines.simd import subroutines
 from jaxscan.engines.simd.instructions import SLOT, scalar_type
 from jaxscan.engines.simd.memory import BufferInstructions, Memory
 
+_FENCED = 32  # In a loop, a `fence` follows so many nodes.
 _LONGEST_BLOCK = 200  # Code that is not optimised compiles fastest in blocks of about so many lines.
 
 
@@ -89,7 +90,9 @@ class _Writer(BufferInstructions):
 
     def write(self, nodes: Iterable[Node]) -> None:
         splitting, start = self.module.split and not self.caller, len(self.lines)
-        for node in nodes:
+        for count, node in enumerate(nodes, 1):
+            if node.scope.repeats and count % _FENCED == 0:
+                self.fence()
             if splitting and len(self.lines) > start + _LONGEST_BLOCK:
                 start = len(self.lines)
                 self.lines.append(f"br label %part{start}")
@@ -106,6 +109,14 @@ class _Writer(BufferInstructions):
                 self.names[node] = self.results[node.args[0]][node.detail]
             elif node.op not in (Op.CONSTANT, Op.INPUT, Op.LOAD) and node not in self.names:
                 self.names[node] = self.row(node) if node.op == Op.ROW else self.instruction(node)
+
+    def fence(self) -> None:
+        """A label, across which LLVM moves no instruction. It takes no code.
+
+        Given a whole step to rearrange, LLVM's scheduler begins every stage's sums at once, and spills them all.
+        """
+        self.module.globals["declare void @llvm.codeview.annotation(metadata)"] = None
+        self.lines.append("call void @llvm.codeview.annotation(metadata !{})")
 
     def buffer(self, node: Node) -> None:
         places = self.memory.places
@@ -197,6 +208,7 @@ class _Writer(BufferInstructions):
         if mask.uniform:
             return self.value(new)
         chosen = self.typed(mask)
-        if new.op == Op.SELECT and new.args[2] is old:  # One blend with both masks is quicker than two.
+        # One blend with both masks is quicker than two, unless the first is a minimum or a maximum.
+        if new.op == Op.SELECT and new.args[2] is old and old not in new.args[0].args:
             chosen, new = f"{self.vector(BOOL)} {self.emit(f'and {chosen}, {self.value(new.args[0])}')}", new.args[1]
         return self.emit(f"select {chosen}, {self.typed(new)}, {self.vector(new.dtype)} {name}")
