@@ -44,7 +44,7 @@ ADVICE = {
     Reason.UNSETTLED: "had not settled in the time allowed, as happens near a bifurcation. Raise max_duration.",
     Reason.UNDEFINED: "met a singularity, or the model returned NaN. Check that it is defined wherever its orbits go.",
     Reason.MAX_STEPS: "used up its steps, so raise max_steps.",
-    Reason.STIFF: "is stiff, which holds the steps too short. Use an implicit solver such as Kvaerno5.",
+    Reason.STIFF: "is stiff, which holds the steps too short. Use a stiff solver such as Rodas5P or Kvaerno5.",
     Reason.TWO_SURFACES: "would slide along two surfaces at once, which has no one solution. "
     "Smooth one of the jumps with tanh.",
     Reason.CHATTER: "chatters: its switches or resets follow each other ever faster. "

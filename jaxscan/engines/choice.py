@@ -52,7 +52,6 @@ class Request:
     name: str  # One of the `NAMES`.
     what: str  # The name by which the user knows the program.
     width: int | None = None  # The most lanes that xla should have.
-    obstacle: str | None = None  # A reason, if the caller knows one, why only xla can run the program.
     check: Callable[[Engine], None] = lambda engine: None  # It raises `DeviceError` if an accelerator is wrong.
 
     def choose(self) -> "Choice":
@@ -62,7 +61,7 @@ class Request:
             return self.without_kernel(name, idle_card() if name == "auto" else ())
         cards = kernel.find(name, gpus_only=self.name == "auto")
         try:
-            engine = kernel.Kernel(self._flat_program(), name, cards)
+            engine = kernel.Kernel(self.program, name, cards)
             self.check(engine)
         except (UnsupportedError, DeviceError) as error:
             return self.instead_of(name, error)
@@ -76,7 +75,7 @@ class Request:
     def without_kernel(self, name: str, notices: tuple[str, ...] = ()) -> "Choice":
         if name == "simd" or (name == "auto" and not devices.accelerators()):
             try:
-                return Choice(self, Simd(self._flat_program()), notices)
+                return Choice(self, Simd(self.program), notices)
             except UnsupportedError as error:
                 if name == "simd":
                     advice = "Use engine='xla' or 'auto'."
@@ -90,11 +89,6 @@ class Request:
             advice = "Set JAX_PLATFORMS=cpu to scan without it, and check the driver and the version of JAX."
             raise JaxscanError(f"The xla engine can't run {self.what}, because {error}. {advice}") from None
         return Choice(self, engine, notices)
-
-    def _flat_program(self) -> Program:
-        if self.obstacle:
-            raise UnsupportedError(self.obstacle)
-        return self.program
 
     def _notice(self, chosen: str, failed: str, error: Exception) -> str:
         return f"Running {self.what} on {chosen} rather than {failed}, because {error}."

@@ -13,6 +13,9 @@ from jaxscan.traits import Traits
 # These say where and how a result was computed, not what it is.
 CIRCUMSTANCES = {"jaxscan_format", LISTING, "engine", "device", "lanes", "versions"}
 FINE = "fine_fingerprint"  # Only a model with switches or pulses has it.
+# jaxscan adds each of these attributes by itself where the setting beside it is left out. A store that lacks one, such
+# as a store from an earlier release, is finished without it.
+AUTOMATIC = {"stiff_solver": "solver"}
 _FINGERPRINTS = {"fingerprint": "the equations", FINE: "the equations", "averages_fingerprint": "the averages"}
 _TABLES = {"params", "initial"}
 _FORMER_MAX_PERIOD = {True: 512, False: 64}  # Release 0.1 recorded these defaults, in discrete time and otherwise.
@@ -37,6 +40,10 @@ def difference(stored: xr.Dataset, layout: Layout, attrs: Mapping[str, Any]) -> 
             return f"its axis {name} has other values" + (" ({}, not {})".format(*both) if both[0] != both[1] else "")
     for name in [name for name in {**attrs, **stored.attrs} if name not in CIRCUMSTANCES | set(_FINGERPRINTS)]:
         old, new = stored.attrs.get(name), attrs.get(name)
+        if name in AUTOMATIC and old is None:
+            continue
+        if name in AUTOMATIC and new is None:
+            return f"it was begun with {AUTOMATIC[name]} left out"
         if name == "traits":
             old, new = Traits.of(stored.attrs).declared, Traits.of(attrs).declared
         elif name == "max_period" and new == "auto" and LISTING not in stored.attrs:

@@ -11,15 +11,17 @@ import numpy as np
 from jaxscan import engines
 from jaxscan.errors import JaxscanError, normalise, warn
 from jaxscan.model import Model, StateFunction
-from jaxscan.point import Limits, Measurement, System
+from jaxscan.point import Limits, Measurement, System, stiffness
 from jaxscan.point.classify import report
 from jaxscan.point.classify.program import Classifier
 from jaxscan.point.dynamics import KINDS, solvers
 from jaxscan.point.observers import Average, Ranges
+from jaxscan.store.identity import AUTOMATIC
 from jaxscan.store.layout import FORMAT, LISTING, RESERVED, Layout, Tile
 from jaxscan.sweep import grid as grids
 from jaxscan.sweep import inspection, selfcheck, settings
 from jaxscan.sweep.cache import Cache
+from jaxscan.sweep.handover import Handover
 from jaxscan.sweep.settings import Settings
 from jaxscan.traits import Counted
 
@@ -39,6 +41,17 @@ class Job:
         traits = self.system.traits._replace(period_counts=events)
         return dataclasses.replace(self, system=dataclasses.replace(self.system, traits=traits))
 
+    def keeping(self, attrs: Mapping[str, Any]) -> "Job":
+        """The same job with only those automatic settings that a result with these attributes has."""
+        lacking: dict[str, Any] = {name: None for name in AUTOMATIC if name not in attrs}
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **lacking))
+
+    def stiff(self) -> "Job":
+        """The same job with its stiff solver named."""
+        solver = solvers.resolve(self.settings.stiff_solver)
+        chosen = dataclasses.replace(self.settings, solver=solver, stiff_solver=None)
+        return dataclasses.replace(self, settings=chosen, system=dataclasses.replace(self.system, solver=solver))
+
     def inputs(self, index: Sequence[np.ndarray], limits: Limits[float] | None = None) -> np.ndarray:
         """The point program's inputs at these positions of the grid."""
         return self._rows(index, limits).whole()
@@ -50,21 +63,48 @@ class Job:
         with np.errstate(over="ignore"):
             return self.grid.rows(index, limits or self.settings.limits(self.grid.model), self.system.dtype)
 
-    def compile(self, notify: Callable[[str], None] = warn) -> engines.Choice:
+    def compile(self, notify: Callable[[str], None] = warn) -> engines.Choice | Handover:
         """The compiled program. It is found again by what the model traces to, so an edited global is noticed.
 
         `notify` is told of any fallback, every time.
         """
-        system, name, width = self.system, self.settings.engine, engines.lanes_for(self.grid.size)
-        obstacle = "its solver is implicit" if solvers.is_implicit(system.solver) else None
-        if obstacle and name == "simd":
-            raise JaxscanError("The simd engine can't run implicit solvers. Use engine='xla' or 'auto'.")
+        first = self._compile(notify, self.system.model.name, self.settings.engine)
+        if not self.settings.stiff_solver:
+            return first
+        return Handover(first, self._too_stiff, functools.partial(self._compile_stiff, notify), self._stiff_inputs)
+
+    def _too_stiff(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs[:, -1] == stiffness.GIVEN_UP
+
+    def _stiff_inputs(self, rows: np.ndarray) -> np.ndarray:
+        """The same points with the number of steps that suits the stiff solver, where times are counted in steps."""
+        others, tail = np.split(rows, [-len(Limits._fields)], axis=1)
+        limits, ratio = Limits(*tail.T), self.stiff().settings.effort / self.settings.effort
+        before, during = (
+            np.where(counted, ratio, 1) for counted in (limits.transient_in_steps, limits.duration_in_steps)
+        )
+        times = {"duration": during * limits.duration, "max_duration": during * limits.max_duration}
+        limits = limits._replace(transient=before * limits.transient, **times)
+        return np.column_stack([others, *limits]).astype(rows.dtype)
+
+    def _compile_stiff(self, notify: Callable[[str], None]) -> engines.Choice:
+        """The scan is under way, so it must go on even if the engine that was asked for can't run this program."""
+        job, what = self.stiff(), f"the stiff points of {self.system.model.name}"
+        try:
+            return job._compile(notify, what, self.settings.engine)
+        except JaxscanError:
+            if self.settings.engine != "simd":
+                raise
+        return job._compile(notify, what, "auto")
+
+    def _compile(self, notify: Callable[[str], None], what: str, name: str) -> engines.Choice:
+        system, width, hands_over = self.system, engines.lanes_for(self.grid.size), bool(self.settings.stiff_solver)
 
         def build() -> engines.Choice:
             check = functools.partial(selfcheck.compare_with_cpu, system, rows=self.sample(selfcheck.POINTS))
-            return engines.Request(Classifier(system), name, system.model.name, width, obstacle, check).choose()
+            return engines.Request(Classifier(system, hands_over), name, what, width, check).choose()
 
-        key = self.findings.digest, system.key, name, width is None
+        key = self.findings.digest, system.key, hands_over, name, width is None
         choice = _compiled.get(key, build)
         if choice.engine.name == "xla" and choice.request.width != width:  # Only xla is compiled for a number of lanes.
             choice = _compiled.get((key, width), build)

@@ -45,6 +45,8 @@ def recall(result: xr.Dataset, model: Model | None, section: Section | None, sol
             raise JaxscanError("This scan counted crossings of a section that its model doesn't have. Pass section=.")
     if "solver" in chosen or solver is not None:
         chosen["solver"] = _solver(chosen.get("solver"), solver, model)
+    for name in identity.AUTOMATIC.keys() & attrs.keys():
+        del chosen[identity.AUTOMATIC[name]]
     params = fixed(json.loads(attrs["params"]))
     job = prepare(model, axes, params, initial, chosen)
     box = np.array(json.loads(attrs["fingerprint_box"]))

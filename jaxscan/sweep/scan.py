@@ -119,6 +119,7 @@ def run(job: Job, store: object = None, client: object = None, progress: bool | 
     if (counted := Traits.of(stored).period_counts) != job.system.traits.period_counts:
         warn(f"{path} counts its periods in {counted}, and goes on doing so. To count crossings, use a new path.")
         job = job.counting(counted)
+    job = job.keeping(stored)
     if identity.FINE in attrs and identity.FINE not in stored:
         warn(f"{path} was begun without regard to the jumps and pulses of its model. Scan to a new path to mend that.")
     with writer.Writer(path, plan) as target:

@@ -12,6 +12,7 @@ from jaxscan.errors import JaxscanError, choose, count, number
 from jaxscan.model import Model, Section
 from jaxscan.point import Limits
 from jaxscan.point.dynamics import KINDS, solvers
+from jaxscan.store.identity import AUTOMATIC
 
 Given = Mapping[str, Any]  # Settings by name, as yet unchecked.
 
@@ -36,15 +37,19 @@ class Settings:
     dtype: str
     observe: str | None = None
     section: Section | None = None
-    solver: diffrax.AbstractRungeKutta | None = None
+    solver: diffrax.AbstractSolver | None = None
     rtol: float | None = None
     atol: float | None = None
     dtmax: float | None = None
+    stiff_solver: str | None = None  # It takes over the points that turn out stiff.
+
+    @property
+    def effort(self) -> int:
+        """A solver of lower order needs about four times the steps for the same time."""
+        return 1 if self.solver is None or solvers.order(self.solver) >= 8 else 4
 
     def limits(self, model: Model) -> Limits[float]:
-        # A solver of lower order needs about four times the steps for the same time.
-        effort = 1 if self.solver is None or solvers.order(self.solver) >= 8 else 4
-        transient, duration = (effort * steps for steps in _STEPS)
+        transient, duration = (self.effort * steps for steps in _STEPS)
         return Limits(
             transient=transient if self.transient is None else self.transient,
             duration=self.duration or duration,
@@ -64,7 +69,7 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """The settings that shape the result, as strings and numbers. Those that don't apply are left out."""
-        values = {name: getattr(self, name) for name in NAMES if name != "engine"}
+        values = {name: getattr(self, name) for name in (*NAMES, *AUTOMATIC) if name != "engine"}
         automatic = ["transient", "duration", "max_duration", "max_period"] + ["atol"] * bool(self.solver)
         values |= {name: "auto" for name in automatic if values[name] is None} | {"early_exit": int(self.early_exit)}
         values["solver"] = self.solver and type(self.solver).__name__
@@ -72,7 +77,7 @@ class Settings:
         return {name: value for name, value in values.items() if value is not None}
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Settings))
+NAMES = tuple(field.name for field in dataclasses.fields(Settings) if field.name not in AUTOMATIC)
 
 
 def resolve(model: Model, arguments: Given) -> Settings:
@@ -151,4 +156,5 @@ def _in_continuous_time(model: Model, values: Given, given: Given, dtype: str) -
     atol = number(values["atol"], "atol", at_least=0) if "atol" in values else None
     dtmax = number(values["dtmax"], "dtmax", above=0) if "dtmax" in values else None
     solver = solvers.resolve(values.get("solver", "Dopri8" if dtype == "float64" else "Tsit5"))
+    chosen["stiff_solver"] = None if "solver" in values else "Rodas5P"
     return chosen | {"solver": solver, "rtol": rtol, "atol": atol, "dtmax": dtmax}

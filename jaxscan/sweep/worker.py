@@ -40,7 +40,7 @@ def pack(job: Job) -> bytes:
                 (_load_array, (pickle.dumps(part),)) if isinstance(part, jax.Array) else super().reducer_override(part)
             )
 
-    contents, file = (job.request, job.system.traits.period_counts, job.attrs()["fingerprint"]), io.BytesIO()
+    contents, file = (job.request, job.system.traits.period_counts, job.attrs()), io.BytesIO()
     try:
         Pickler(file).dump(contents)
     except Exception as error:
@@ -58,11 +58,11 @@ def _unpack(parcel: bytes) -> Local:
     x64, contents = pickle.loads(parcel)
     try:
         with jax.enable_x64(x64):  # The model's modules are imported now, and make their constants as the caller's did.
-            request, counted, fingerprint = pickle.loads(contents)
+            request, counted, attrs = pickle.loads(contents)
     except (ImportError, AttributeError) as error:
         raise JaxscanError(f"A worker can't load the model ({error}). Install what it imports there.") from None
-    job = prepare(*request).counting(counted)
-    if not identity.same_equations(job.attrs()["fingerprint"], fingerprint):
+    job = prepare(*request).counting(counted).keeping(attrs)
+    if not identity.same_equations(job.attrs()["fingerprint"], attrs["fingerprint"]):
         raise JaxscanError("The model computes something else on a worker. Update the modules that it imports.")
     return Local(job, notify=lambda notice: None)
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +16,8 @@ from jaxscan.engines import kernel
 from jaxscan.engines.base import Batch
 from jaxscan.errors import JaxscanError
 from jaxscan.model import forcing_period
-from jaxscan.point import tangents
-from jaxscan.point.dynamics import solvers
+from jaxscan.point import stiffness, tangents
+from jaxscan.point.observers import Range
 from jaxscan.point.recorder import Event, Recorder, Status
 from jaxscan.regime import ADVICE, Reason
 from jaxscan.sweep.cache import Cache
@@ -28,6 +28,9 @@ MAX_NUMBERS = 2 * 10**8  # The most in one result.
 # Exact arithmetic can hold a map's orbit on a point that repels, as it does all of the tent map's. The tools that ask
 # about the attractor, and not about one start, add this much rounding error.
 _DITHER = 1e-15
+_PILOTS, _PILOT_STEPS = 32, 2**15  # So many points are tried for stiffness, for so many steps at most.
+_LONG_REST = 1e5  # In steps.
+_JITTER = 30  # A state at rest moves by fewer tolerances.
 _compiled = Cache[tuple[Recorder, engines.Choice]]()
 _periods = Cache[Callable[[np.ndarray], jax.Array]]()
 
@@ -61,15 +64,51 @@ class Follower:
     """
 
     def __init__(self, job: Job, event: Event, observe: str, dither: bool = False, monodromy: bool = False) -> None:
-        self.job, self.event, self.observe, self.traits = job, event, observe, job.system.traits
+        self.event, self.observe, self.traits = event, observe, job.system.traits
         self.model, self.column = job.grid.model, list(job.grid.model.state).index(observe)
-        self.limits = job.settings.limits(self.model)._replace(observe=self.column)
         rank, noise = job.system.size if monodromy else 1, _DITHER if dither and self.traits.discrete else 0
-        self.system = dataclasses.replace(job.system, exponents=1, rank=rank, dither=noise, monodromy=monodromy)
-        key = job.findings.digest, self.system.key, job.settings.engine, event
+        self._changes: dict[str, Any] = {"exponents": 1, "rank": rank, "dither": noise, "monodromy": monodromy}
+        self._take(job)
+        if job.settings.stiff_solver and self._crawls():
+            self._take(job.stiff())
+
+    def _take(self, job: Job) -> None:
+        self.job, self.system = job, dataclasses.replace(job.system, **self._changes)
+        self.limits = job.settings.limits(self.model)._replace(observe=self.column)
+        key = job.findings.digest, self.system.key, job.settings.engine, self.event
         self.program, choice = _compiled.get(key, self._build)
         self.engine = choice.copy().engine
         self._lanes, self._row = self.engine.lanes()[0], _fields(self.program.blank)
+
+    def _crawls(self) -> bool:
+        """Whether a scan would give any of a few points to the stiff solver. Here that then follows them all."""
+        system, limits, steps = self.system, self.limits, self.program.dynamics.steps_per_round
+        rows = self.job.sample(min(self.job.grid.size, _PILOTS))
+        paths = self.start(*np.split(rows, np.cumsum([len(self.model.params), system.size]), axis=1)[:2])
+        end = np.inf if limits.duration_in_steps else limits.transient + limits.duration
+        score, peak = np.zeros(len(paths)), paths["size"].copy()
+        while len(paths):
+            before = paths.copy()
+            self.run(paths, steps, in_steps=True)
+            point, u, seen = paths["point"], paths["position"], Range(*(paths["range"][name] for name in Range._fields))
+            peak, noise = np.maximum(peak, np.abs(u)), _JITTER * (point["atol"] + limits.rtol * np.abs(u))
+            with np.errstate(invalid="ignore"):
+                change, h = u - before["position"], (paths["t"] - before["t"]) / steps
+                # Rest is worth a stiff solver only if there is a long time to cover.
+                moves = (
+                    np.abs(change) > np.maximum(0.9 * seen.high - 0.9 * seen.low, steps * system.eps * np.abs(u))
+                ).any(axis=1)
+                moves |= (end < np.inf) & (end - paths["t"] > _LONG_REST * h)
+                creeps = moves & stiffness.creeps(system, change, seen, peak, noise)
+            score += np.where(creeps, 1, -stiffness.PENALTY)
+            for i in np.flatnonzero(score >= stiffness.PATIENCE):
+                with engines.precision(system.dtype):
+                    if stiffness.held(system, point["params"][i], paths["t"][i], u[i], h[i]):
+                        return True
+            going = (abs(score) < stiffness.PATIENCE) & (paths["t"] < end) & (paths["steps"] < _PILOT_STEPS)
+            going &= paths["status"] == Status.COMPLETE
+            paths, score, peak = paths[going], score[going], peak[going]
+        return False
 
     def _build(self) -> tuple[Recorder, engines.Choice]:
         """A few long orbits would leave a GPU idle, so simd comes first, and the kernels are for scans alone."""
@@ -79,8 +118,6 @@ class Follower:
         request, notices = engines.Request(program, name, self.model.name), tuple[str, ...]()
         if name in kernel.DRIVERS:
             name, notices = "auto", (f"The {name} engine runs only scans. This tool follows its orbits without it.",)
-        if solvers.is_implicit(self.system.solver):
-            name = "xla"
         if name == "auto" and jax.default_backend() != "cpu":
             with contextlib.suppress(JaxscanError):
                 return program, request.without_kernel("simd", notices)
@@ -174,7 +211,7 @@ class Follower:
         if path["status"] in (Status.FAILED, Status.OUT_OF_STEPS) and path["trouble"]:
             return f"At {when}, the orbit of {name} {ADVICE[Reason(int(path['trouble']))]}"
         if path["status"] == Status.OUT_OF_STEPS:
-            stiff = " If the model is stiff, use an implicit solver such as solver='Kvaerno5'." * self.traits.adaptive
+            stiff = " If the model is stiff, use a stiff solver such as solver='Rodas5P'." * self.traits.adaptive
             return f"The orbit of {name} used up max_steps at {when}. Raise max_steps.{stiff}"
         if path["status"] == Status.FAILED:
             if advice := starts.undefined(self.model, path["point"]["start"][None], path["point"]["params"][None])[1]:

@@ -1,0 +1,126 @@
+"""The tangent vectors of a stiff flow that shrink too fast for a step to follow.
+
+With z = h λ far below zero, an implicit step shrinks a vector by about 1 / z instead of exp(z). To resolve that would
+hold the steps as short as an explicit method's. But such a vector stays with an eigenvector of the Jacobian J. So it is
+found by inverse iteration, and its growth is the integral of q · J q over time, as in the continuous QR method (Dieci,
+Russell and Van Vleck, SIAM Journal on Numerical Analysis 34, 1997). What that leaves in doubt joins its error bar.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscan.point import System, larger, smaller, tangents
+
+# One value of q · J q proves nothing, since it depends on the variables' units. So a vector is trusted to be damped
+# only once it has lost _DAMPED e-folds beyond _LEAK in each step. The count stops at _DEEPEST.
+_LEAK, _DAMPED, _DEEPEST = 0.01, 15, 30
+_FAST = 2  # A damped vector is left unresolved if |z| is above this.
+_ALLOWANCE = 0.03  # Until then its error may be this times |z| ** order, which is more than steady decay causes.
+_FADING = 0.999  # The doubt is averaged over about a thousand steps.
+
+
+class Damping(NamedTuple):
+    """What is remembered of each vector."""
+
+    level: Array  # The factor by which it has shrunk beyond the leak.
+    rate: Array  # The real part of its eigenvalue at the start of the last step.
+    modulus: Array  # The modulus of that eigenvalue.
+    unresolved: Array  # The length of that step if it left the vector unresolved, or else zero.
+    doubt: Array  # The possible error in its recent growth, in e-folds.
+    time: Array  # The time over which that has added up.
+
+
+class Tangents(NamedTuple):
+    vectors: Array  # At the end of the step.
+    log_stretching: Array  # The growth that their lengths don't show.
+    errors: Array  # The mean square of each one's error over its tolerance.
+    damping: Damping
+
+
+def applies(system: System) -> bool:
+    """The first vector of an autonomous flow is always resolved. It is not damped unless the orbit is at rest."""
+    return not system.monodromy and tangents.carried(system) > system.traits.autonomous
+
+
+def begin(system: System) -> Damping:
+    zeros = system.zeros(tangents.carried(system))
+    return Damping(zeros + 1, zeros, zeros, zeros, zeros, system.zeros())
+
+
+def doubt(system: System, damping: Damping) -> Array:
+    """What to add to the errors of the exponents. One that comes from the trace inherits all the others' doubt."""
+    rates = damping.doubt / larger(damping.time, system.tiny)
+    return jnp.append(rates, jnp.sum(rates))[: system.rank]
+
+
+def _eigenvalues(
+    system: System, apply: Callable[[Array], Array], inverse: Array, vectors: Array
+) -> tuple[Array, Array, Array]:
+    """The vectors after two inverse iterations, with the real part and the modulus of the eigenvalue of each.
+
+    In that basis J is nearly triangular, except for a 2 by 2 block on the diagonal for each complex pair. One more
+    vector completes the block of a pair that has only its first vector carried.
+    """
+    count, vectors = len(vectors), tangents.orthonormalise(vectors @ inverse.T)[0]
+    basis = tangents.orthonormalise(jnp.vstack([vectors @ inverse.T, vectors[-1]])[: system.size])[0]
+    images = apply(basis)
+    rate, above, below = (
+        jnp.sum(a * b, axis=1) for a, b in ((basis, images), (basis[:-1], images[1:]), (basis[1:], images[:-1]))
+    )
+    mean = (rate[:-1] + rate[1:]) / 2
+    turning = -above * below - ((rate[:-1] - rate[1:]) / 2) ** 2  # The square of the imaginary part.
+    paired = turning > 0
+    paired &= ~jnp.append(False, paired)[:-1]
+
+    def of_pairs(shared: Array, alone: Array) -> Array:
+        as_second = jnp.append(alone[:1], jnp.where(paired, shared, alone[1:]))
+        return jnp.append(jnp.where(paired, shared, as_second[:-1]), as_second[-1:])[:count]
+
+    return basis[:count], of_pairs(mean, rate), of_pairs(jnp.sqrt(mean * mean + turning), jnp.abs(rate))
+
+
+def follow(
+    system: System,
+    order: int,
+    apply: Callable[[Array], Array],
+    inverse: Array,
+    h: Array,
+    vectors: Array,
+    stepped: Tangents,
+    estimates: Array,
+) -> Tangents:
+    """Amend the tangents that an implicit method has `stepped` from `vectors`, with these `estimates` of their errors.
+
+    At the start of the step, `apply` multiplies rows by J, and `inverse` is that of I - γ h J.
+    """
+    last = stepped.damping
+    vectors, rate, modulus = _eigenvalues(system, apply, inverse, vectors)
+    damped = (last.level < math.exp(-_DAMPED)) & (np.arange(len(rate)) >= system.traits.autonomous)
+    decay = jnp.where(damped & (larger(rate, last.rate) < 0), h * smaller(modulus, last.modulus), 0)
+    # A vector is orthogonal to those before it, so it has a share in all that they leave unresolved.
+    decay = jnp.stack(list(itertools.accumulate(decay, larger)))
+    fast = decay > _FAST
+
+    basis, factors = tangents.orthonormalise(jnp.where(fast[:, None], vectors, stepped.vectors))
+    error = jnp.max(jnp.abs(estimates), axis=1)
+    share = error / (_ALLOWANCE * decay**order)
+    errors = jnp.where(fast, 0, smaller(share * share, stepped.errors))
+    # The trapezoidal rule needs the rate at the end of a step, so the next step completes it.
+    rest = (rate - last.rate) * last.unresolved / 2
+    slip = jnp.where(fast | (stepped.errors <= 1), 0, smaller(error / factors, decay)) + jnp.abs(rest)
+    level = last.level * jnp.where(fast, math.exp(-_FAST), factors) * math.exp(_LEAK)
+    damping = Damping(
+        level=smaller(larger(level, math.exp(-_DEEPEST)), 1),
+        rate=rate,
+        modulus=modulus,
+        unresolved=jnp.where(fast, h, 0),
+        doubt=_FADING * last.doubt + slip,
+        time=_FADING * last.time + h,
+    )
+    return Tangents(basis * jnp.where(fast, 1, factors)[:, None], jnp.where(fast, h * rate, 0) + rest, errors, damping)

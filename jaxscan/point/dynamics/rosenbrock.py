@@ -1,0 +1,125 @@
+"""A Rosenbrock method, whose stages are linear systems with one matrix, so that nothing is iterated.
+
+The notation is that of Hairer and Wanner, Solving ODEs II, section IV.7, equation (7.25), with the stages scaled to be
+velocities: (I - γ h J) k[i] = f(t + c[i] h, y + γ h Σ A[i, j] k[j]) + γ Σ C[i, j] k[j] + d[i] h ∂f/∂t.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxscan.point.dynamics.stages import Outcome, Rates, Tree, Triple, combine, moved
+
+GAMMA = 0.21193756319429014
+# fmt: off
+_SIXTH = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
+_A = (
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
+    _SIXTH,
+    (*_SIXTH, 1),
+    (*_SIXTH, 1, 1),
+)
+_C = (
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627),
+)
+_TIMES = (0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
+_DRIFTS = (-0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
+_DENSE = (
+    (25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204, 0.524948541321073,
+     1.1241088310450404, 0.4272876194431874, -0.17202221070155493),
+    (-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796, 20.176138334709044,
+     15.98066361424651, -6.789040303419874, -6.710236069923372),
+    (11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643, -52.072871366152654,
+     -59.78993625266729, -0.15582684282751913, 4.883087185713722),
+)
+# fmt: on
+# These weights of the stages give the slope of the dense output at each end of the step.
+_START_SLOPE = GAMMA * (np.array([*_SIXTH, 1, 1, 1]) + _DENSE[0])
+_END_SLOPE = GAMMA * (np.array([*_SIXTH, 1, 1, 1]) - np.sum(_DENSE, axis=0))
+
+
+def _stages(
+    rates: Callable[[Array, Tree], Tree], solve: Callable[[Tree, Array], Tree], t: Array, h: Array, start: Tree
+) -> tuple[Tree, Tree, list[Tree]]:
+    """The end, its error and the stages. `solve(b, dt)` gives the k for which (I - γ h J) k = b + dt ∂f/∂t."""
+    y, stages = start, [solve(rates(t, start), GAMMA * h)]
+    for a, c, time, drift in zip(_A, _C, _TIMES, _DRIFTS, strict=True):
+        y = moved(start, GAMMA * h, combine(a, stages))
+        stages.append(solve(combine([1, *GAMMA * np.array(c)], [rates(t + time * h, y), *stages]), drift * h))
+    return moved(y, GAMMA * h, stages[-1]), jax.tree.map(lambda k: GAMMA * h * k, stages[-1]), stages
+
+
+def step(rates: Rates, inverse: Array, t: Array, h: Array, start: Triple) -> Outcome:
+    """A step of the state with its tangents. `inverse` is that of I - γ h J at the start, for the state alone.
+
+    The Jacobian of them all is block triangular, with J for each vector on its diagonal. So the state's stage is found
+    first, and its effect on the others' rates, which is a second derivative of the field, joins their right-hand sides.
+    """
+    u, vectors, volume = start
+
+    def change(dt: Array, du: Array) -> Triple:
+        return jax.jvp(lambda t, u: rates(t, (u, vectors, volume)), (t, u), (dt, du))[1]
+
+    @jax.jit
+    def solve(right: Triple, dt: Array) -> Triple:
+        k = inverse @ (right[0] + _finite(drift) * dt)
+        _, of_vectors, of_volume = change(dt, GAMMA * h * k)
+        return k, (right[1] + _finite(of_vectors)) @ inverse.T, right[2] + _finite(of_volume)
+
+    drift = jax.jvp(lambda t: rates(t, start)[0], (t,), (jnp.ones_like(t),))[1]
+    end, errors, stages = _stages(rates, solve, t, h, start)
+    return Outcome(end, errors, combine(_END_SLOPE, [k for k, *_ in stages]))
+
+
+def _finite(derivative: Array) -> Array:
+    """A power like x ** 1.5 lacks a second derivative at zero. Without the term, error control shortens the step."""
+    return jnp.where(jnp.abs(derivative) < jnp.inf, derivative, 0)
+
+
+class Rodas5P(diffrax.AbstractAdaptiveSolver):
+    """An L-stable, stiffly accurate method of order 5(4) with eight stages (Steinebach, BIT 63, 2023)."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
+        start, unravel = ravel_pytree(y0)
+
+        def rates(s: Array, y: Array) -> Array:
+            """The step is taken in the time s from 0 to 1, which also serves when diffrax runs backwards."""
+            return ravel_pytree(terms.vf_prod(t0 + s * (t1 - t0), unravel(y), args, terms.contr(t0, t1)))[0]
+
+        zero, one = jnp.zeros((), start.dtype), jnp.ones((), start.dtype)
+        drift, jacobian = jax.jacfwd(rates, (0, 1))(zero, start)
+        matrix = jax.scipy.linalg.lu_factor(jnp.diag(jnp.ones_like(start)) - GAMMA * jacobian)
+        end, error, k = _stages(
+            rates, lambda b, ds: jax.scipy.linalg.lu_solve(matrix, b + ds * drift), zero, one, start
+        )
+        dense = {"y0": start, "y1": end, "k0": combine(_START_SLOPE, k), "k1": combine(_END_SLOPE, k)}
+        return unravel(end), unravel(error), jax.tree.map(unravel, dense), None, diffrax.RESULTS.successful
