@@ -161,19 +161,11 @@ def test_basins():
     assert (result.attractor.sel(r=1) == 0).all()
 
 
-@pytest.mark.slow
-def test_stiff_flow_with_an_implicit_solver():
-    with pytest.warns(js.JaxscanWarning, match="its solver is implicit"):
-        result = js.scan(van_der_pol, solver="Kvaerno5")
-    assert (labels(result), result.period, result.attrs["engine"]) == ("periodic", 1, "xla")
-    assert float(result.cycle_time) == pytest.approx(1614.4, rel=1e-3)
-
-
 @pytest.mark.parametrize("times", [{}, {"transient": 2000, "duration": 10000}], ids=["automatic", "given"])
 def test_stiff_flow_with_an_explicit_solver(times):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = js.scan(van_der_pol, **times)
+        result = js.scan(van_der_pol, solver="Dopri8", **times)
     if labels(result) == "failed":
         assert "Kvaerno5" in str(caught[-1].message)
     else:

@@ -1,7 +1,7 @@
 """Print the periods and the exponents that tests/labels/test_stiff.py expects, from SciPy's Radau method.
 
-The exponents of a cycle add up to the mean trace of the Jacobian J, and one is zero. In three dimensions the two largest
-add up to the growth of area, whose normal w obeys w' = (trace J - Jᵀ) w. It is integrated with its length held fixed.
+The exponents of a cycle add up to the mean trace of the Jacobian J, and one is zero. In three dimensions the two
+largest add up to the growth of area, whose normal w obeys w' = (trace J - Jᵀ) w. Its length is held fixed.
 """
 
 import numpy as np
@@ -31,7 +31,8 @@ def cycle(model, start, level, time):
         return y[0] - level
 
     section.direction = -1
-    run = solve_ivp(rates, (0, time), [*start, *np.ones(size), 0, 0], "Radau", events=section, rtol=1e-9, atol=1e-11)
+    with np.errstate(over="ignore"):  # SciPy's differences keep growing for the sums, on which nothing depends.
+        run = solve_ivp(rates, (0, time), [*start, *[1] * size, 0, 0], "Radau", events=section, rtol=1e-9, atol=1e-11)
     period = np.diff(run.t_events[0])[-1]
     area, volume = np.diff(run.y_events[0][:, -2:], axis=0)[-1] / period
     return period, [0, volume] if size == 2 else [0, area, volume - area]

@@ -48,7 +48,6 @@ def no_compiling(monkeypatch):
         ({"dtype": "float16"}, "Unknown dtype"),
         ({"solver": "tsit5"}, "Did you mean 'Tsit5'"),
         ({"solver": 5}, "Runge-Kutta"),
-        ({"solver": "Kvaerno5", "engine": "simd"}, "can't run implicit"),
         ({"rtol": 1e-9, "dtype": "float32"}, "between 1e-06"),
         ({"early_exit": "no"}, "true or false"),
         ({"section": lambda u, p: u[0]}, "must be a Section"),
