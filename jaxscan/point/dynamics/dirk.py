@@ -17,6 +17,7 @@ from jaxscan.point import repeat
 from jaxscan.point.dynamics.stages import Outcome, Rates, Triple, combine, moved
 
 _MOST_ITERATIONS = 8  # If Newton's method needs more, a shorter step is cheaper.
+_CAUTION = 5  # The error estimate is multiplied by this, since on long stiff steps that of Kvaerno5 is too hopeful.
 _CONVERGED = 0.1  # It stops after a correction of this share of the tolerance, which leaves a far smaller error.
 
 
@@ -51,7 +52,8 @@ def step(
         renewed = invert(t, u, gamma_h)
         return (jnp.where(error <= _CONVERGED**2, k, jnp.nan), images @ renewed.T, trace), renewed
 
-    assert tableau.a_diagonal is not None and tableau.a_predictor is not None
+    assert tableau.a_diagonal is not None
+    assert tableau.a_predictor is not None
     stages: list[Triple] = []
     for i, (time, gamma) in enumerate(zip([tableau.c1, *tableau.c], tableau.a_diagonal, strict=True)):
         now, known = t + float(time) * h, moved(start, h, combine(tableau.a_lower[i - 1], stages)) if i else start
@@ -61,5 +63,5 @@ def step(
         else:
             stage = rates(now, known) if i else (f, *rates(now, known)[1:])
         stages.append(stage)
-    errors = jax.tree.map(functools.partial(jnp.multiply, h), combine(tableau.b_error, stages))
+    errors = jax.tree.map(functools.partial(jnp.multiply, h), combine(_CAUTION * tableau.b_error, stages))
     return Outcome(moved(start, h, combine(tableau.b_sol, stages)), errors, stages[-1][0])

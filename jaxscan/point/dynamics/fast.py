@@ -22,6 +22,8 @@ from jaxscan.point import System, larger, smaller, tangents
 _LEAK, _DAMPED, _DEEPEST = 0.01, 15, 30
 _FAST = 2  # A damped vector is left unresolved if |z| is above this.
 _ALLOWANCE = 0.03  # Until then its error may be this times |z| ** order, which is more than steady decay causes.
+_SMOOTH = 0.5  # A rate that changes by a larger share from step to step has jumped, and is not interpolated.
+_ORTHOGONAL = 1e-4  # The largest cosine between two vectors that count as orthogonal.
 _FADING = 0.999  # The doubt is averaged over about a thousand steps.
 
 
@@ -59,30 +61,36 @@ def doubt(system: System, damping: Damping) -> Array:
     return jnp.append(rates, jnp.sum(rates))[: system.rank]
 
 
-def _eigenvalues(
-    system: System, apply: Callable[[Array], Array], inverse: Array, vectors: Array
-) -> tuple[Array, Array, Array]:
-    """The vectors after two inverse iterations, with the real part and the modulus of the eigenvalue of each.
+class _Spectrum(NamedTuple):
+    vectors: Array  # Orthonormal rows.
+    rate: Array  # The real part of the eigenvalue that belongs to each.
+    modulus: Array
+    lag: Array  # How far q · J q is from a real eigenvalue. What then remains of that error is smaller.
 
-    In that basis J is nearly triangular, except for a 2 by 2 block on the diagonal for each complex pair. One more
-    vector completes the block of a pair that has only its first vector carried.
+
+def _spectrum(system: System, apply: Callable[[Array], Array], inverse: Array, vectors: Array) -> _Spectrum:
+    """Improve the vectors by two inverse iterations, and find their eigenvalues.
+
+    In that basis J is triangular but for the entries just below its diagonal, which are small except within a complex
+    pair. So the eigenvalues are those of 2 by 2 blocks. One more vector completes the last block.
     """
     count, vectors = len(vectors), tangents.orthonormalise(vectors @ inverse.T)[0]
     basis = tangents.orthonormalise(jnp.vstack([vectors @ inverse.T, vectors[-1]])[: system.size])[0]
+    if count < system.size:  # Beside a real eigenvector it is made of rounding errors, and may not be orthogonal.
+        overlap = jnp.max(jnp.abs(basis[:-1] @ basis[-1]))
+        basis = jnp.vstack([basis[:-1], jnp.where(overlap < _ORTHOGONAL, basis[-1], 0)])
     images = apply(basis)
-    rate, above, below = (
-        jnp.sum(a * b, axis=1) for a, b in ((basis, images), (basis[:-1], images[1:]), (basis[1:], images[:-1]))
-    )
-    mean = (rate[:-1] + rate[1:]) / 2
-    turning = -above * below - ((rate[:-1] - rate[1:]) / 2) ** 2  # The square of the imaginary part.
-    paired = turning > 0
-    paired &= ~jnp.append(False, paired)[:-1]
+    diagonal = jnp.sum(basis * images, axis=1)
+    above, below = jnp.sum(basis[:-1] * images[1:], axis=1), jnp.sum(basis[1:] * images[:-1], axis=1)
+    half_gap = (diagonal[:-1] - diagonal[1:]) / 2
+    discriminant = half_gap * half_gap + above * below
+    shift = jnp.where(half_gap < 0, -1, 1) * jnp.sqrt(larger(discriminant, 0)) - half_gap
 
-    def of_pairs(shared: Array, alone: Array) -> Array:
-        as_second = jnp.append(alone[:1], jnp.where(paired, shared, alone[1:]))
-        return jnp.append(jnp.where(paired, shared, as_second[:-1]), as_second[-1:])[:count]
+    def shared(of_blocks: Array, sign: int = 1) -> Array:
+        return (jnp.pad(of_blocks, (0, 1)) + sign * jnp.pad(of_blocks, (1, 0)))[:count]
 
-    return basis[:count], of_pairs(mean, rate), of_pairs(jnp.sqrt(mean * mean + turning), jnp.abs(rate))
+    rate, lag = diagonal[:count] + shared(shift, -1), shared(jnp.where(discriminant > 0, jnp.abs(shift), 0))
+    return _Spectrum(basis[:count], rate, jnp.sqrt(rate * rate + shared(larger(-discriminant, 0))), lag)
 
 
 def follow(
@@ -100,7 +108,7 @@ def follow(
     At the start of the step, `apply` multiplies rows by J, and `inverse` is that of I - γ h J.
     """
     last = stepped.damping
-    vectors, rate, modulus = _eigenvalues(system, apply, inverse, vectors)
+    vectors, rate, modulus, lag = _spectrum(system, apply, inverse, vectors)
     damped = (last.level < math.exp(-_DAMPED)) & (np.arange(len(rate)) >= system.traits.autonomous)
     decay = jnp.where(damped & (larger(rate, last.rate) < 0), h * smaller(modulus, last.modulus), 0)
     # A vector is orthogonal to those before it, so it has a share in all that they leave unresolved.
@@ -113,7 +121,8 @@ def follow(
     errors = jnp.where(fast, 0, smaller(share * share, stepped.errors))
     # The trapezoidal rule needs the rate at the end of a step, so the next step completes it.
     rest = (rate - last.rate) * last.unresolved / 2
-    slip = jnp.where(fast | (stepped.errors <= 1), 0, smaller(error / factors, decay)) + jnp.abs(rest)
+    slip = jnp.where(fast, h * lag, jnp.where(stepped.errors <= 1, 0, smaller(error / factors, decay))) + jnp.abs(rest)
+    growth = jnp.where(fast, h * rate, 0) + jnp.where(jnp.abs(rate - last.rate) < _SMOOTH * -last.rate, rest, 0)
     level = last.level * jnp.where(fast, math.exp(-_FAST), factors) * math.exp(_LEAK)
     damping = Damping(
         level=smaller(larger(level, math.exp(-_DEEPEST)), 1),
@@ -123,4 +132,4 @@ def follow(
         doubt=_FADING * last.doubt + slip,
         time=_FADING * last.time + h,
     )
-    return Tangents(basis * jnp.where(fast, 1, factors)[:, None], jnp.where(fast, h * rate, 0) + rest, errors, damping)
+    return Tangents(basis * jnp.where(fast, 1, factors)[:, None], growth, errors, damping)
