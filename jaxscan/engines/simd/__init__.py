@@ -1,21 +1,39 @@
 """Run a point program on the vector lanes of every core: flatten it to scalars, and compile that with LLVM."""
 
 import ctypes
+from typing import NamedTuple
 
 import jax
 import llvmlite.binding as llvm
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import UnsupportedError, flatten
+from jaxscan.compiler import Node, Op, UnsupportedError, flatten, passes
+from jaxscan.compiler.graph import Scope
 from jaxscan.engines.base import Batch, Lanes, Program, State, abstract_state, restart
 from jaxscan.engines.pool import cores
 from jaxscan.engines.simd.driver import driver
-from jaxscan.engines.simd.emit import SLOT, Module
-from jaxscan.engines.simd.functions import expand
+from jaxscan.engines.simd.emit import Module
+from jaxscan.engines.simd.instructions import SLOT
+from jaxscan.engines.simd.subroutines import expanding
 from jaxscan.precision import precision
 
 _ALIGNMENT = 64  # This is the size in bytes of a cache line, and of the widest vector register.
+# Optimising takes most of LLVM's time. If a round has more operations outside its loops, only the loops get it.
+_MOST_OPTIMISED = 10_000
+# Functions such as the sine are written out until a round has so many nodes, or the start or the end of a point.
+_MOST_INLINE, _MOST_INLINE_ONCE = 30_000, 5_000
+
+
+class Assembly(NamedTuple):
+    """LLVM source."""
+
+    main: str  # A module with the functions `run` and `load`.
+    subroutines: str  # A module with the functions that those call, if there are any.
+    split: bool  # Whether the loops are among the subroutines, so that the rest needn't be optimised.
+    width: int  # The number of lanes.
+    slots: int  # The size of the lanes' memory.
+    outputs: int
 
 
 class Simd:
@@ -32,11 +50,17 @@ class Simd:
         features = llvm.get_host_cpu_features()
         # This is the size in bytes of the CPU's widest vector register.
         register = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-        source, self.width, self.slots, self.outputs = assembly(program, llvm.get_process_triple(), register)
+        source = assembly(program, llvm.get_process_triple(), register)
+        self.width, self.slots, self.outputs = source.width, source.slots, source.outputs
         target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), opt=2, jit=True)
+
+        def machine(optimise: bool) -> llvm.TargetMachine:
+            return target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), 2 * optimise, jit=True)
+
         try:
-            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
+            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source.main), machine(not source.split))
+            if source.subroutines:
+                self._code.add_object_file(_object_file(source.subroutines, machine(True)))
         except RuntimeError as error:
             raise UnsupportedError(f"LLVM refuses it ({' '.join(str(error).splitlines()[:2])})") from error
         self._code.finalize_object()
@@ -48,8 +72,14 @@ class Simd:
         return [_Lanes(self) for _ in range(cores())]
 
 
-def assembly(program: Program[State], triple: str, register: int) -> tuple[str, int, int, int]:
-    """LLVM source for vector registers of so many bytes, with the numbers of lanes, state slots and outputs."""
+def _object_file(source: str, machine: llvm.TargetMachine) -> llvm.ObjectFileRef:
+    module = llvm.parse_assembly(source)
+    module.data_layout = str(machine.target_data)  # It says how names are spelt, which on macOS is with a prefix.
+    return llvm.ObjectFileRef.from_data(machine.emit_object(module))
+
+
+def assembly(program: Program[State], triple: str, register: int) -> Assembly:
+    """LLVM source for vector registers of so many bytes."""
 
     def load(state: State, io: Array) -> State:
         return restart(program, state, io[1:], io[0] != 0)
@@ -60,19 +90,29 @@ def assembly(program: Program[State], triple: str, register: int) -> tuple[str, 
 
     with precision(program.dtype):
         state = abstract_state(program)
-        *advanced, done = flatten(advance, state, expand=expand)
-        loaded = flatten(load, state, jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype), expand=expand)
-        results = flatten(program.finish, state, expand=expand)
+        io = jax.ShapeDtypeStruct((1 + program.inputs,), program.dtype)
+        *advanced, done = flatten(advance, state, expand=expanding(_MOST_INLINE))
+        loaded = flatten(load, state, io, expand=expanding(_MOST_INLINE_ONCE))
+        results = flatten(program.finish, state, expand=expanding(_MOST_INLINE_ONCE))
     width = register // program.dtype.itemsize  # Twice as many lanes would only spill more registers to memory.
-    module = Module(width, scarce_divisions=register > 32)  # A CPU's divider is narrower than such a register.
+    split = _outside_loops(passes.schedule([*advanced, done]), done.graph.top) > _MOST_OPTIMISED
+    module = Module(width, register > 32, advanced, split)  # A CPU's divider is narrower than such a register.
     parts = [
         module.function("load", {(0, i): node for i, node in enumerate(loaded)}),
         module.function("advance", {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
         module.function("finish", {(1, i): node for i, node in enumerate(results, 1)}),
         driver(triple.split("-")[0], width, program.dtype, program.inputs, len(results)),
-        f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}',
+        *(f"declare void @{name}(i8*, i8*)" for name in module.subroutines),
     ]
-    return "\n".join([*module.globals, *parts]), width, len(advanced), len(results)
+    shared = [*module.globals, f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}']
+    subroutines = "\n".join([*shared, *module.subroutines.values()]) if module.subroutines else ""
+    return Assembly("\n".join([*shared, *parts]), subroutines, split, width, module.memory.slots, len(results))
+
+
+def _outside_loops(members: dict[Scope, list[Node]], scope: Scope) -> int:
+    """The number of operations in a scope and in its branches."""
+    own = sum(node.op not in (Op.CONSTANT, Op.INPUT, Op.ALIAS, Op.RESULT) for node in members[scope])
+    return own + sum(_outside_loops(members, node.detail.scope) for node in members[scope] if node.op == Op.BRANCH)
 
 
 def _aligned(slots: int, width: int) -> np.ndarray:
