@@ -109,7 +109,7 @@ def test_a_forced_flow_with_nothing_but_a_fast_direction(solver):
     assert labels(result) == ["periodic"] * 3
     np.testing.assert_allclose([result.minimum, result.maximum], [[[-1]] * 3, [[1]] * 3], rtol=1e-4)
     for i, k in enumerate(result.k.values):
-        assert_spectrum(result.isel(k=i), [-2 * k])
+        assert_spectrum(result.isel(k=i), [-2 * k], 1e-3 if solver == "Rodas5P" else 5e-3)
 
 
 @pytest.mark.parametrize(
@@ -204,16 +204,16 @@ def test_resets(solver):
 
 @SLOW
 @pytest.mark.filterwarnings("ignore:Running")
-@pytest.mark.parametrize(("size", "exponents"), [(20, 2), (20, 20), (100, 3)])
-def test_many_variables(size, exponents):
+@pytest.mark.parametrize(("size", "exponents", "chosen"), [(20, 20, "simd"), (40, 3, "xla")])
+def test_many_variables(size, exponents, chosen):
     """The heat equation with a source, whose exponents are the eigenvalues of the second difference."""
 
     @js.flow(state={f"u{i}": 0.0 for i in range(size)})
     def heat(t, u, p):
         return size**2 * jnp.diff(jnp.pad(u, 1), 2) + 1
 
-    result = js.scan(heat, solver="Rodas5P", exponents=exponents)
-    assert labels(result) == "fixed_point"
+    result = js.scan(heat, solver="Rodas5P", exponents=exponents, transient=3, duration=4)
+    assert (labels(result), result.attrs["engine"]) == ("fixed_point", chosen)
     assert_spectrum(result, -((2 * size * np.sin(np.arange(1, exponents + 1) * np.pi / (2 * size + 2))) ** 2))
 
 

@@ -6,6 +6,7 @@ found by inverse iteration, and its growth is the integral of q · J q over time
 Russell and Van Vleck, SIAM Journal on Numerical Analysis 34, 1997). What that leaves in doubt joins its error bar.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -74,12 +75,13 @@ def _spectrum(system: System, apply: Callable[[Array], Array], inverse: Array, v
     In that basis J is triangular but for the entries just below its diagonal, which are small except within a complex
     pair. So the eigenvalues are those of 2 by 2 blocks. One more vector completes the last block.
     """
-    count, vectors = len(vectors), tangents.orthonormalise(vectors @ inverse.T)[0]
-    basis = tangents.orthonormalise(jnp.vstack([vectors @ inverse.T, vectors[-1]])[: system.size])[0]
-    if count < system.size:  # Beside a real eigenvector it is made of rounding errors, and may not be orthogonal.
+    count, damp = len(vectors), functools.partial(tangents.each, lambda v: inverse @ v)
+    vectors = tangents.orthonormalise(damp(vectors))[0]
+    basis = tangents.orthonormalise(jnp.vstack([damp(vectors), vectors[-1]])[: system.size])[0]
+    if count < system.size:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthogonal.
         overlap = jnp.max(jnp.abs(basis[:-1] @ basis[-1]))
         basis = jnp.vstack([basis[:-1], jnp.where(overlap < _ORTHOGONAL, basis[-1], 0)])
-    images = apply(basis)
+    images = tangents.each(apply, basis)
     diagonal = jnp.sum(basis * images, axis=1)
     above, below = jnp.sum(basis[:-1] * images[1:], axis=1), jnp.sum(basis[1:] * images[:-1], axis=1)
     half_gap = (diagonal[:-1] - diagonal[1:]) / 2
@@ -105,7 +107,7 @@ def follow(
 ) -> Tangents:
     """Amend the tangents that an implicit method has `stepped` from `vectors`, with these `estimates` of their errors.
 
-    At the start of the step, `apply` multiplies rows by J, and `inverse` is that of I - γ h J.
+    At the start of the step, `apply` multiplies a vector by J, and `inverse` is that of I - γ h J.
     """
     last = stepped.damping
     vectors, rate, modulus, lag = _spectrum(system, apply, inverse, vectors)

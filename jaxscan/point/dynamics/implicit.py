@@ -1,5 +1,7 @@
 """One attempt at a step of a stiff flow and its tangent vectors. Only matrices of the state's size are inverted."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Point, System, larger, tangents
+from jaxscan.point import Point, System, tangents
 from jaxscan.point.dynamics import dirk, fast, rosenbrock, stepsize
 from jaxscan.point.dynamics.explicit import Field
-from jaxscan.point.dynamics.stages import Triple, resolvent
+from jaxscan.point.dynamics.stages import resolvent
 from jaxscan.point.dynamics.stepsize import Attempt
+
+_Push = Callable[
+    [Array], tuple[Array, Array]
+]  # A tangent vector at the end of the step, and the estimate of its error.
 
 _DEFECT = 1e-3  # A velocity's image that misses the new velocity by a larger share is not mended.
 _ROUNDING = 8  # The error in a sum is about so many times eps times the size of its terms.
@@ -22,38 +28,48 @@ def attempt(
 ) -> Attempt:
     """Try a step of length `h` from the state `u`, whose velocity is `f`."""
     solver: Any = system.solver
+    jacobian = jax.jit(jax.jacfwd(field, 1))
 
     @jax.jit
-    def rates(t: Array, y: Triple) -> Triple:
-        return tangents.linearise(system, lambda u: field(t, u), y[0], y[1])
+    def tangent_rate(t: Array, u: Array, v: Array) -> Array:
+        return jax.jvp(lambda u: field(t, u), (u,), (v,))[1]
+
+    @jax.jit
+    def volume_rate(t: Array, u: Array, _: Array) -> Array:
+        return _diagonal(jacobian(t, u)).sum()
 
     @jax.jit
     def invert(t: Array, u: Array, gamma_h: Array) -> Array:
-        return resolvent(jax.jacfwd(field, 1)(t, u), gamma_h)
+        return resolvent(jacobian(t, u), gamma_h)
 
     def size(change: Array, near: Array) -> Array:
         return 2 * stepsize.error(system, point, u, near, change, system.zeros(1))
 
-    start = u, jnp.vstack([vectors, f]) if system.traits.autonomous else vectors, jnp.zeros_like(h)
     if isinstance(solver, rosenbrock.Rodas5P):
         inverse = invert(t, u, rosenbrock.GAMMA * h)
-        outcome = rosenbrock.step(rates, inverse, t, h, start)
+        end, estimate, slope, carry = rosenbrock.step(field, inverse, t, h, u)
     else:
         inverse = invert(t, u, float(max(solver.tableau.a_diagonal)) * h)
-        outcome = dirk.step(solver.tableau, rates, invert, inverse, size, t, h, start, f)
-    (end, images, volume), (estimate, estimates, _), slope = outcome
+        end, estimate, slope, carry = dirk.step(solver.tableau, field, invert, inverse, size, t, h, u, f)
     # The field magnifies the state's error by the stiffness. So in fast directions the method's own slope is kept.
     velocity = slope + inverse @ (field(t + h, end) - slope)
+    volume = carry(volume_rate, system.zeros())[0] if tangents.uses_volume(system) else system.zeros()
+
+    push: _Push = functools.partial(carry, tangent_rate)
     if system.traits.autonomous:
-        moves = jnp.any(jnp.abs(end - u) > point.noise(end))
-        images, estimates = _along_the_flow(vectors, images, estimates, f, velocity, moves)
+        push = _along_the_flow(push, f, velocity, jnp.any(jnp.abs(end - u) > point.noise(end)))
+    images, estimates = tangents.each(push, vectors)
     new = fast.Tangents(images, system.zeros(len(vectors)), stepsize.vector_errors(point, images, estimates), damping)
     if fast.applies(system):
-        order = solver.order(None)
-        new = fast.follow(system, order, lambda v: rates(t, (u, v, start[2]))[1], inverse, h, vectors, new, estimates)
+        apply = functools.partial(tangent_rate, t, u)
+        new = fast.follow(system, solver.order(None), apply, inverse, h, vectors, new, estimates)
     error = stepsize.error(system, point, u, end, estimate, new.errors)
-    error += _rounding_at_rest(system, point, h * jax.jacfwd(field, 1)(t, u), h * field(t, u), u)
+    error += _rounding_at_rest(system, point, h * jacobian(t, u), h * field(t, u), u)
     return Attempt(end, new.vectors, volume, error, velocity, new.log_stretching, new.damping)
+
+
+def _diagonal(matrix: Array) -> Array:
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=0)
 
 
 def _rounding_at_rest(system: System, point: Point, jacobian: Array, f: Array, u: Array) -> Array:
@@ -62,21 +78,24 @@ def _rounding_at_rest(system: System, point: Point, jacobian: Array, f: Array, u
     On a line of equilibria nothing else limits the steps, and they would grow until that error seemed to be dynamics.
     """
     rests = jnp.all(jnp.abs(f) <= _ROUNDING * system.eps * (jnp.abs(jacobian) @ jnp.abs(u)))
-    error = _ROUNDING * system.eps * jnp.max(jnp.abs(jnp.where(np.eye(len(u), dtype=bool), jacobian, 0)))
+    error = _ROUNDING * system.eps * jnp.max(jnp.abs(_diagonal(jacobian)))
     return jnp.where(rests, (error / point.limits.rtol) ** 2, 0)
 
 
-def _along_the_flow(
-    vectors: Array, images: Array, estimates: Array, before: Array, after: Array, moves: Array
-) -> tuple[Array, Array]:
+def _along_the_flow(push: _Push, before: Array, after: Array, moves: Array) -> _Push:
     """Make the step map the velocity `before` it to the one `after` it, as an autonomous flow does.
 
     In a relaxation oscillation the speed varies over many decades, and so does a vector along the orbit. A small
-    relative error in a jump would be a large one afterwards, and would spoil the zero exponent. The last rows of
-    `images` and of their error `estimates` are those of the velocity. At rest it is noise, and nothing is changed.
+    relative error in a jump would be a large one afterwards, and would spoil the zero exponent. Unless the state
+    `moves`, the velocity is noise, and nothing is changed.
     """
-    defect, largest = after - images[-1], larger(jnp.max(jnp.abs(before)), jnp.finfo(before.dtype).tiny)
-    mend = moves & (jnp.max(jnp.abs(defect)) < _DEFECT * jnp.max(jnp.abs(after)))
-    direction = before / largest
-    shares = jnp.where(mend, vectors @ direction / (direction @ before), 0)[:, None]
-    return images[:-1] + shares * defect, estimates[:-1] - shares * estimates[-1]
+    image, estimate = push(before)
+    mend = moves & jnp.any(before != 0) & (jnp.max(jnp.abs(after - image)) < _DEFECT * jnp.max(jnp.abs(after)))
+    direction = before / jnp.max(jnp.abs(before))
+    dual = jnp.where(mend, direction / (direction @ before), 0)
+
+    def mended(v: Array) -> tuple[Array, Array]:
+        (its_image, its_estimate), share = push(v), dual @ v
+        return its_image + share * (after - image), its_estimate - share * estimate
+
+    return mended

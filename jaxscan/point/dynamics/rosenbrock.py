@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxscan.point.dynamics.stages import Outcome, Rates, Tree, Triple, combine, moved
+from jaxscan.point.dynamics.explicit import Field
+from jaxscan.point.dynamics.stages import Outcome, Rate, combine, resolvent, solve
 
 GAMMA = 0.21193756319429014
 # fmt: off
@@ -39,8 +40,8 @@ _C = (
     (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
      -54.66780262877968, -9.48861652309627),
 )
-_TIMES = (0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
-_DRIFTS = (-0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
+_TIMES = (0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
+_DRIFTS = (GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
 _DENSE = (
     (25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204, 0.524948541321073,
      1.1241088310450404, 0.4272876194431874, -0.17202221070155493),
@@ -56,36 +57,45 @@ _END_SLOPE = GAMMA * (np.array([*_SIXTH, 1, 1, 1]) - np.sum(_DENSE, axis=0))
 
 
 def _stages(
-    rates: Callable[[Array, Tree], Tree], solve: Callable[[Tree, Array], Tree], t: Array, h: Array, start: Tree
-) -> tuple[Tree, Tree, list[Tree]]:
-    """The end, its error and the stages. `solve(b, dt)` gives the k for which (I - γ h J) k = b + dt ∂f/∂t."""
-    y, stages = start, [solve(rates(t, start), GAMMA * h)]
-    for a, c, time, drift in zip(_A, _C, _TIMES, _DRIFTS, strict=True):
-        y = moved(start, GAMMA * h, combine(a, stages))
-        stages.append(solve(combine([1, *GAMMA * np.array(c)], [rates(t + time * h, y), *stages]), drift * h))
-    return moved(y, GAMMA * h, stages[-1]), jax.tree.map(lambda k: GAMMA * h * k, stages[-1]), stages
+    stage: Callable[[int, Array, Array], Array], h: Array, start: Array
+) -> tuple[Array, Array, list[Array], list[Array]]:
+    """The end, its error, and the value y and the velocity k of each stage. `stage(i, y, γ Σ C k)` finds that k."""
+    ys, ks = [start], [stage(0, start, jnp.zeros_like(start))]
+    for i, (a, c) in enumerate(zip(_A, _C, strict=True), 1):
+        ys.append(start + GAMMA * h * combine(a, ks))
+        ks.append(stage(i, ys[-1], combine(GAMMA * np.array(c), ks)))
+    error = GAMMA * h * ks[-1]
+    return ys[-1] + error, error, ys, ks
 
 
-def step(rates: Rates, inverse: Array, t: Array, h: Array, start: Triple) -> Outcome:
-    """A step of the state with its tangents. `inverse` is that of I - γ h J at the start, for the state alone.
+def _of_state(field: Field, inverse: Array, t: Array, h: Array, u: Array) -> tuple[Array, Array, list, list]:
+    def stage(i: int, y: Array, earlier: Array) -> Array:
+        return inverse @ (field(t + _TIMES[i] * h, y) + earlier + _DRIFTS[i] * h * drift)
 
-    The Jacobian of them all is block triangular, with J for each vector on its diagonal. So the state's stage is found
-    first, and its effect on the others' rates, which is a second derivative of the field, joins their right-hand sides.
+    drift = _finite(jax.jvp(lambda t: field(t, u), (t,), (jnp.ones_like(t),))[1])
+    return _stages(stage, h, u)
+
+
+def step(field: Field, inverse: Array, t: Array, h: Array, u: Array) -> Outcome:
+    """`inverse` is that of I - γ h J at the start.
+
+    The Jacobian of the state and a tangent together is block triangular, with J twice on its diagonal. The block below
+    that is a second derivative of the field. It acts on the state's stage, and so joins the tangent's right-hand side.
     """
-    u, vectors, volume = start
 
-    def change(dt: Array, du: Array) -> Triple:
-        return jax.jvp(lambda t, u: rates(t, (u, vectors, volume)), (t, u), (dt, du))[1]
+    def carry(rate: Rate, start: Array) -> tuple[Array, Array]:
+        @jax.jit
+        def change(dt: Array, du: Array) -> Array:
+            return _finite(jax.jvp(lambda t, u: rate(t, u, start), (t, u), (dt, du))[1])
 
-    @jax.jit
-    def solve(right: Triple, dt: Array) -> Triple:
-        k = inverse @ (right[0] + _finite(drift) * dt)
-        _, of_vectors, of_volume = change(dt, GAMMA * h * k)
-        return k, (right[1] + _finite(of_vectors)) @ inverse.T, right[2] + _finite(of_volume)
+        def stage(i: int, y: Array, earlier: Array) -> Array:
+            coupling = change(_DRIFTS[i] * h, GAMMA * h * ks[i])
+            return solve(inverse, rate(t + _TIMES[i] * h, ys[i], y) + earlier + coupling)
 
-    drift = jax.jvp(lambda t: rates(t, start)[0], (t,), (jnp.ones_like(t),))[1]
-    end, errors, stages = _stages(rates, solve, t, h, start)
-    return Outcome(end, errors, combine(_END_SLOPE, [k for k, *_ in stages]))
+        return _stages(stage, h, start)[:2]
+
+    end, error, ys, ks = _of_state(field, inverse, t, h, u)
+    return Outcome(end, error, combine(_END_SLOPE, ks), carry)
 
 
 def _finite(derivative: Array) -> Array:
@@ -116,10 +126,6 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             return ravel_pytree(terms.vf_prod(t0 + s * (t1 - t0), unravel(y), args, terms.contr(t0, t1)))[0]
 
         zero, one = jnp.zeros((), start.dtype), jnp.ones((), start.dtype)
-        drift, jacobian = jax.jacfwd(rates, (0, 1))(zero, start)
-        matrix = jax.scipy.linalg.lu_factor(jnp.diag(jnp.ones_like(start)) - GAMMA * jacobian)
-        end, error, k = _stages(
-            rates, lambda b, ds: jax.scipy.linalg.lu_solve(matrix, b + ds * drift), zero, one, start
-        )
+        end, error, _, k = _of_state(rates, resolvent(jax.jacfwd(rates, 1)(zero, start), GAMMA * one), zero, one, start)
         dense = {"y0": start, "y1": end, "k0": combine(_START_SLOPE, k), "k1": combine(_END_SLOPE, k)}
         return unravel(end), unravel(error), jax.tree.map(unravel, dense), None, diffrax.RESULTS.successful

@@ -1,33 +1,40 @@
-"""What the implicit methods share: their view of the equations, the matrix in their stages, and what they return."""
+"""What the implicit methods share: the matrix in their stages, and what they return."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Tree = TypeVar("Tree")
-Triple = tuple[Array, Array, Array]  # A state, its tangent vectors and the logarithm of volume, or their rates.
-Rates = Callable[[Array, Triple], Triple]  # The rates at a time and a triple.
+from jaxscan.compiler import UnsupportedError, unrolling
 
-_WRITTEN_OUT = 24  # The matrix of a system with more variables is inverted by a library, which only xla can call.
+# The rate at (t, u, y) of something that the orbit carries along. That is either a tangent vector y, whose rate is J y,
+# or a number whose rate doesn't depend on it.
+Rate = Callable[[Array, Array, Array], Array]
+
+_WRITTEN_OUT = 32  # For a system with more variables, the code would take too long to compile without a loop.
 
 
 class Outcome(NamedTuple):
-    end: Triple
-    errors: Triple  # The estimate of the error in each of those numbers.
+    """A step of the state."""
+
+    end: Array
+    error: Array  # The estimate of the error in each variable.
     slope: Array  # The velocity at the end, as the method's own interpolant has it.
+    carry: Callable[[Rate, Array], tuple[Array, Array]]  # It takes y through the same step, and estimates its error.
 
 
-def combine(weights: Sequence[float] | np.ndarray, trees: Sequence[Tree]) -> Tree:
-    """The weighted sum of some trees of arrays."""
-    return jax.tree.map(lambda *leaves: sum(float(w) * x for w, x in zip(weights, leaves, strict=True)), *trees)
+def combine(weights: Sequence[float] | np.ndarray, arrays: Sequence[Array]) -> Array:
+    first, *others = (float(weight) * array for weight, array in zip(weights, arrays, strict=True))
+    return sum(others, first)
 
 
-def moved(start: Tree, h: Array, rates: Any) -> Tree:
-    return jax.tree.map(lambda y, rate: y + h * rate, start, rates)
+def solve(inverse: Array, right: Array) -> Array:
+    """A stage of something that is carried along. For a number, the equation is explicit."""
+    return inverse @ right if right.ndim else right
 
 
 def resolvent(jacobian: Array, h: Array) -> Array:
@@ -37,11 +44,16 @@ def resolvent(jacobian: Array, h: Array) -> Array:
     rounding doesn't depend on the variables' units, a tiny population keeps its relative accuracy, and zeros stay
     zeros. A pivot near zero spoils only this attempt, since the matrix tends to I as the step is shortened.
     """
+
+    def eliminate(i: int, matrix: Array) -> Array:
+        here = np.arange(size) == i
+        row = jnp.where(here, 1, matrix[i]) * (1 / matrix[i, i])
+        return jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - matrix[:, i, None] * row)
+
     size = len(jacobian)
     matrix = np.eye(size, dtype=jacobian.dtype) - h * jacobian
-    if size > _WRITTEN_OUT:
-        return jnp.linalg.inv(matrix)
-    for i, here in enumerate(np.eye(size, dtype=bool)):
-        row = jnp.where(here, 1, matrix[i]) * (1 / matrix[i, i])
-        matrix = jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - matrix[:, i, None] * row)
-    return matrix
+    if size <= _WRITTEN_OUT:
+        return functools.reduce(lambda matrix, i: eliminate(i, matrix), range(size), matrix)
+    if unrolling.loops_are_cheap():
+        raise UnsupportedError(f"it has an implicit solver and more than {_WRITTEN_OUT} variables")
+    return jax.lax.fori_loop(0, size, eliminate, matrix)
