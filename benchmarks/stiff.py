@@ -1,16 +1,16 @@
 """A stiff workload beside other stiff solvers: Van der Pol's oscillator and its exponents, for mu from 300 to 1000.
 
-The peers integrate the state, a tangent vector's angle and growth, and the trace. Each gets the loosest tolerance at
-which its final state is as accurate as jaxscan's.
+The peers are spared the tangents. They integrate the state and the Jacobian's trace, which is the second exponent of a
+cycle in the plane. Each gets the loosest tolerance at which its final state is as accurate as jaxscan's.
 """
 
 import functools
+import importlib.util
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numba
-import numbalsoda
 import numpy as np
 from peers import timed
 from scipy.integrate import odeint
@@ -20,7 +20,7 @@ import jaxscan as js
 from jaxscan.bench.workloads import Workload
 
 COLUMNS = "Tool", "Tolerance", "µs per point", "Times `simd`", "Median error in the final x"
-DURATION, START = 10_000.0, np.array([2.0, 0, 0, 0, 0])
+DURATION, START = 10_000.0, np.array([2.0, 0, 0])
 TOLERANCES = 10.0 ** -np.arange(6, 12.1, 0.5)
 CHECKED = 16  # The errors are taken on so many points.
 
@@ -34,33 +34,29 @@ def van_der_pol(t, u, p):
 WORKLOAD = Workload(van_der_pol, {"mu": (300, 1000)}, DURATION)
 
 
-def equations(xp):
-    def rates(y, mu):
-        x, v, cos, sin = y[0], y[1], xp.cos(y[2]), xp.sin(y[2])
-        trace = mu * (1 - x * x)
-        image = (-2 * mu * x * v - 1) * cos + trace * sin
-        return v, trace * v - x, cos * image - sin * sin, cos * sin + sin * image, trace
-
-    return rates
+def equations(y, mu):
+    trace = mu * (1 - y[0] * y[0])
+    return y[1], trace * y[1] - y[0], trace
 
 
-rates = numba.njit(equations(np))
+rates = numba.njit(equations)
 
 
 @numba.njit
 def fill(y, mu, out):
-    out[0], out[1], out[2], out[3], out[4] = rates(y, mu)
+    out[0], out[1], out[2] = rates(y, mu)
 
 
-@numba.cfunc(numbalsoda.lsoda_sig)
+@numba.cfunc("void(float64, CPointer(float64), CPointer(float64), CPointer(float64))")
 def compiled_rates(t, y, out, p):
     fill(y, p[0], out)
 
 
 def numba_lsoda(mus, tolerance):
-    times = np.linspace(0, DURATION, 101)  # It takes only so many steps from one of these to the next.
-    solve = functools.partial(numbalsoda.lsoda, compiled_rates.address, START, times, rtol=tolerance, atol=tolerance)
-    return np.array([solve(data=np.array([mu]))[0][-1] for mu in mus])
+    from numbalsoda import lsoda
+
+    times, options = np.array([0, DURATION]), (tolerance, tolerance, 10**7)
+    return np.array([lsoda(compiled_rates.address, START, times, np.array([mu]), *options)[0][-1] for mu in mus])
 
 
 def scipy_lsoda(mus, tolerance):
@@ -77,7 +73,7 @@ def cvode(mus, tolerance):
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, None))
 def _kvaerno5(mu, tolerance):
-    term = diffrax.ODETerm(lambda t, y, mu: jnp.stack(equations(jnp)(y, mu)))
+    term = diffrax.ODETerm(lambda t, y, mu: jnp.stack(equations(y, mu)))
     options = {"stepsize_controller": diffrax.PIDController(tolerance, tolerance), "max_steps": 10**6, "throw": False}
     return diffrax.diffeqsolve(term, diffrax.Kvaerno5(), 0, DURATION, None, jnp.asarray(START), mu, **options).ys[0]
 
@@ -88,7 +84,7 @@ def diffrax_kvaerno5(mus, tolerance):
 
 
 PEERS = {
-    "numbalsoda": numba_lsoda,
+    **({"numbalsoda": numba_lsoda} if importlib.util.find_spec("numbalsoda") else {}),  # Building it needs gfortran.
     "SciPy's LSODA": scipy_lsoda,
     "CVODE": cvode,
     "diffrax's Kvaerno5, under vmap": diffrax_kvaerno5,
@@ -114,7 +110,7 @@ def stiff_rows(best):
         tolerance = next((x for x in TOLERANCES if error(peer(mus, x)[:, 0]) <= measured[0][-1]), TOLERANCES[-1])
         seconds, ends = min((timed(peer, mus, tolerance) for _ in range(2)), key=lambda run: run[0])
         # A peer's mean trace includes a part of a cycle, and ours is taken over whole ones if the orbit has settled.
-        np.testing.assert_allclose(ends[:, 4] / DURATION, result.lyapunov.sum("exponent"), rtol=0.03, err_msg=tool)
+        np.testing.assert_allclose(ends[:, 2] / DURATION, result.lyapunov.sum("exponent"), rtol=0.03, err_msg=tool)
         measured.append((tool, tolerance, 1e6 * seconds / CHECKED, error(ends[:, 0])))
     ours = measured[0][2]
     return [

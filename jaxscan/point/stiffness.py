@@ -24,10 +24,10 @@ _HELD = 0.3  # A direction that loses more e-folds in a step limits it, by accur
 _ITERATIONS = 4
 
 
-def creeps(system: System, change: States, seen: Range, peak: States, noise: States) -> States:
+def creeps(system: System, change: States, low: States, high: States, peak: States, noise: States) -> States:
     """Whether a round's `change` was small and steady, apart from `noise`. Variables lie along the last axis."""
-    xp, distance, width = change.__array_namespace__(), abs(change), seen.high - seen.low
-    size = xp.maximum(xp.maximum(seen.high, -seen.low), xp.where(system.space.populations, 0, peak))
+    xp, distance, width = change.__array_namespace__(), abs(change), high - low
+    size = xp.maximum(xp.maximum(high, -low), xp.where(system.space.populations, 0, peak))
     steady = width <= xp.minimum(_ONE_WAY * distance, _CREEP * size) + noise
     return xp.all(steady, axis=-1)
 
@@ -57,5 +57,5 @@ def score(
         moves = jnp.any(jnp.abs(u - start) > point.noise(u)) | _driven(system, point, t, u)
         return moves & held(system, point.params, t, u, h)
 
-    slow = creeps(system, end - start, seen, peak, point.noise(end))
+    slow = creeps(system, end - start, seen.low, seen.high, peak, point.noise(end))
     return jnp.where(jax.lax.cond(slow, crawls, lambda u: jnp.array(False), end), 1, -PENALTY).astype(system.dtype)

@@ -77,7 +77,8 @@ def scan(
         section: Count crossings of this surface instead.
         exponents: How many of the largest Lyapunov exponents to compute. Default: all.
         averages: Functions of (u, p), by name. The time average of each becomes a variable of the result.
-        solver: An adaptive Runge-Kutta solver from diffrax, or its name.
+        solver: An adaptive Runge-Kutta solver from diffrax, or its name, or "Rodas5P". If none is named, points that
+            turn out stiff are computed by Rodas5P.
         rtol: The solver's relative tolerance.
         atol: Its absolute tolerance. By default it follows each variable's size.
         dtmax: Its longest step. Use it for a brief pulse that jaxscan can't find by itself.

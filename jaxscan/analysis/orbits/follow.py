@@ -17,7 +17,6 @@ from jaxscan.engines.base import Batch
 from jaxscan.errors import JaxscanError
 from jaxscan.model import forcing_period
 from jaxscan.point import stiffness, tangents
-from jaxscan.point.observers import Range
 from jaxscan.point.recorder import Event, Recorder, Status
 from jaxscan.regime import ADVICE, Reason
 from jaxscan.sweep.cache import Cache
@@ -29,8 +28,9 @@ MAX_NUMBERS = 2 * 10**8  # The most in one result.
 # about the attractor, and not about one start, add this much rounding error.
 _DITHER = 1e-15
 _PILOTS, _PILOT_STEPS = 32, 2**15  # So many points are tried for stiffness, for so many steps at most.
-_LONG_REST = 1e5  # In steps.
-_JITTER = 30  # A state at rest moves by fewer tolerances.
+_LONG_REST = 2000  # Rest is worth a stiff solver if it would take more rounds than this.
+_JITTER = 30  # A state at rest moves by fewer tolerances, or by fewer roundings if it does so steadily.
+_STEADY = 0.99  # A variable moves steadily if its change is this share of its range.
 _compiled = Cache[tuple[Recorder, engines.Choice]]()
 _periods = Cache[Callable[[np.ndarray], jax.Array]]()
 
@@ -82,33 +82,32 @@ class Follower:
 
     def _crawls(self) -> bool:
         """Whether a scan would give any of a few points to the stiff solver. Here that then follows them all."""
-        system, limits, steps = self.system, self.limits, self.program.dynamics.steps_per_round
-        rows = self.job.sample(min(self.job.grid.size, _PILOTS))
-        paths = self.start(*np.split(rows, np.cumsum([len(self.model.params), system.size]), axis=1)[:2])
+        system, limits, steps, paths = self.system, self.limits, self.program.dynamics.steps_per_round, self.start()
+        paths = paths[np.linspace(0, len(paths) - 1, min(len(paths), _PILOTS)).astype(int)]
         end = np.inf if limits.duration_in_steps else limits.transient + limits.duration
         score, peak = np.zeros(len(paths)), paths["size"].copy()
         while len(paths):
             before = paths.copy()
             self.run(paths, steps, in_steps=True)
-            point, u, seen = paths["point"], paths["position"], Range(*(paths["range"][name] for name in Range._fields))
-            peak, noise = np.maximum(peak, np.abs(u)), _JITTER * (point["atol"] + limits.rtol * np.abs(u))
+            peak, h = np.maximum(peak, np.abs(paths["position"])), (paths["t"] - before["t"]) / steps
             with np.errstate(invalid="ignore"):
-                change, h = u - before["position"], (paths["t"] - before["t"]) / steps
-                # Rest is worth a stiff solver only if there is a long time to cover.
-                moves = (
-                    np.abs(change) > np.maximum(0.9 * seen.high - 0.9 * seen.low, steps * system.eps * np.abs(u))
-                ).any(axis=1)
-                moves |= (end < np.inf) & (end - paths["t"] > _LONG_REST * h)
-                creeps = moves & stiffness.creeps(system, change, seen, peak, noise)
-            score += np.where(creeps, 1, -stiffness.PENALTY)
-            for i in np.flatnonzero(score >= stiffness.PATIENCE):
+                score += np.where(self._creeps(before, paths, peak, end), 1, -stiffness.PENALTY)
+            for path, length in zip(paths[slow := score >= stiffness.PATIENCE], h[slow], strict=True):
                 with engines.precision(system.dtype):
-                    if stiffness.held(system, point["params"][i], paths["t"][i], u[i], h[i]):
+                    if stiffness.held(system, path["point"]["params"], path["t"], path["position"], length):
                         return True
             going = (abs(score) < stiffness.PATIENCE) & (paths["t"] < end) & (paths["steps"] < _PILOT_STEPS)
             going &= paths["status"] == Status.COMPLETE
             paths, score, peak = paths[going], score[going], peak[going]
         return False
+
+    def _creeps(self, before: np.ndarray, after: np.ndarray, peak: np.ndarray, end: float) -> np.ndarray:
+        """Which paths crept in a round. Rest counts only if the time until the `end` would take very many rounds."""
+        u, low, high = after["position"], after["range"]["low"], after["range"]["high"]
+        change, noise = u - before["position"], _JITTER * (after["point"]["atol"] + self.limits.rtol * np.abs(u))
+        drifts = np.abs(change) > np.maximum(_STEADY * (high - low), _JITTER * self.system.eps * np.abs(u))
+        long = (end < np.inf) & (end - after["t"] > _LONG_REST * (after["t"] - before["t"]))
+        return (drifts.any(axis=1) | long) & stiffness.creeps(self.system, change, low, high, peak, noise)
 
     def _build(self) -> tuple[Recorder, engines.Choice]:
         """A few long orbits would leave a GPU idle, so simd comes first, and the kernels are for scans alone."""

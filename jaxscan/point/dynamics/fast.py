@@ -7,11 +7,11 @@ Russell and Van Vleck, SIAM Journal on Numerical Analysis 34, 1997). What that l
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -114,7 +114,7 @@ def follow(
     damped = (last.level < math.exp(-_DAMPED)) & (np.arange(len(rate)) >= system.traits.autonomous)
     decay = jnp.where(damped & (larger(rate, last.rate) < 0), h * smaller(modulus, last.modulus), 0)
     # A vector is orthogonal to those before it, so it has a share in all that they leave unresolved.
-    decay = jnp.stack(list(itertools.accumulate(decay, larger)))
+    decay = jax.lax.cummax(decay)
     fast = decay > _FAST
 
     basis, factors = tangents.orthonormalise(jnp.where(fast[:, None], vectors, stepped.vectors))
