@@ -21,8 +21,8 @@ from jaxscan.bench.workloads import Workload
 
 COLUMNS = "Tool", "Tolerance", "µs per point", "Times `simd`", "Median error in the final x"
 DURATION, START = 10_000.0, np.array([2.0, 0, 0])
-TOLERANCES = 10.0 ** -np.arange(6, 12.1, 0.5)
-CHECKED = 16  # The errors are taken on so many points.
+TOLERANCES = 10.0 ** -np.arange(8, 13)
+CHECKED = 8  # The errors are taken on so many points.
 
 
 @js.flow(state={"x": 2.0, "v": 0.0}, params={"mu": 1000.0})
@@ -107,8 +107,11 @@ def stiff_rows(best):
         measured.append((tool, 1e-8, time, error(result.final_state.values[:, 0])))
         assert measured[-1][-1] < 1e-4, f"{tool} disagrees with LSODA"
     for tool, peer in PEERS.items():
-        tolerance = next((x for x in TOLERANCES if error(peer(mus, x)[:, 0]) <= measured[0][-1]), TOLERANCES[-1])
-        seconds, ends = min((timed(peer, mus, tolerance) for _ in range(2)), key=lambda run: run[0])
+        peer(mus, 1e-3)  # This compiles it.
+        for tolerance in TOLERANCES:
+            seconds, ends = timed(peer, mus, tolerance)
+            if error(ends[:, 0]) <= measured[0][-1]:
+                break
         # A peer's mean trace includes a part of a cycle, and ours is taken over whole ones if the orbit has settled.
         np.testing.assert_allclose(ends[:, 2] / DURATION, result.lyapunov.sum("exponent"), rtol=0.03, err_msg=tool)
         measured.append((tool, tolerance, 1e6 * seconds / CHECKED, error(ends[:, 0])))

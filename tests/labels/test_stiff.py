@@ -112,6 +112,7 @@ def test_a_forced_flow_with_nothing_but_a_fast_direction(solver):
         assert_spectrum(result.isel(k=i), [-2 * k], 1e-3 if solver == "Rodas5P" else 5e-3)
 
 
+@SLOW
 @pytest.mark.parametrize(
     "params",
     [
@@ -217,6 +218,7 @@ def test_many_variables(size, exponents, chosen):
     assert_spectrum(result, -((2 * size * np.sin(np.arange(1, exponents + 1) * np.pi / (2 * size + 2))) ** 2))
 
 
+@SLOW
 def test_rodas5p_is_a_diffrax_solver_of_order_five():
     """The solution is exp(sin t), and it is followed backwards."""
     term = diffrax.ODETerm(lambda t, y, args: y * (jnp.cos(t) + jnp.sin(t) - jnp.log(y)))
