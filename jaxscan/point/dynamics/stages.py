@@ -1,0 +1,59 @@
+"""What the implicit methods share: the matrix in their stages, and what they return."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscan.compiler import UnsupportedError, unrolling
+
+# The rate at (t, u, y) of something that the orbit carries along. That is either a tangent vector y, whose rate is J y,
+# or a number whose rate doesn't depend on it.
+Rate = Callable[[Array, Array, Array], Array]
+
+_WRITTEN_OUT = 32  # For a system with more variables, the code would take too long to compile without a loop.
+
+
+class Outcome(NamedTuple):
+    """A step of the state."""
+
+    end: Array
+    error: Array  # The estimate of the error in each variable.
+    slope: Array  # The velocity at the end, as the method's own interpolant has it.
+    carry: Callable[[Rate, Array], tuple[Array, Array]]  # It takes y through the same step, and estimates its error.
+
+
+def combine(weights: Sequence[float] | np.ndarray, arrays: Sequence[Array]) -> Array:
+    first, *others = (float(weight) * array for weight, array in zip(weights, arrays, strict=True))
+    return sum(others, first)
+
+
+def solve(inverse: Array, right: Array) -> Array:
+    """A stage of something that is carried along. For a number, the equation is explicit."""
+    return inverse @ right if right.ndim else right
+
+
+def resolvent(jacobian: Array, h: Array) -> Array:
+    """The inverse of I - h J, by Gauss-Jordan elimination. A step applies it dozens of times, so it pays to form it.
+
+    Rows are not exchanged, as is usual in chemical kinetics (Sandu et al., Atmospheric Environment 31, 1997). So the
+    rounding doesn't depend on the variables' units, a tiny population keeps its relative accuracy, and zeros stay
+    zeros. A pivot near zero spoils only this attempt, since the matrix tends to I as the step is shortened.
+    """
+
+    def eliminate(i: int, matrix: Array) -> Array:
+        here = np.arange(size) == i
+        row = jnp.where(here, 1, matrix[i]) * (1 / matrix[i, i])
+        return jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - matrix[:, i, None] * row)
+
+    size = len(jacobian)
+    matrix = np.eye(size, dtype=jacobian.dtype) - h * jacobian
+    if size <= _WRITTEN_OUT:
+        return functools.reduce(lambda matrix, i: eliminate(i, matrix), range(size), matrix)
+    if unrolling.loops_are_cheap():
+        raise UnsupportedError(f"it has an implicit solver and more than {_WRITTEN_OUT} variables")
+    return jax.lax.fori_loop(0, size, eliminate, matrix)
