@@ -19,6 +19,7 @@ from jaxscan.errors import warn
 from jaxscan.store import writer
 from jaxscan.store.layout import Layout
 from jaxscan.sweep import settings
+from jaxscan.sweep.handover import Handover
 from jaxscan.sweep.job import Job, prepare
 
 _ENOUGH, _LONGEST = 2.0, 20.0  # seconds of sampling
@@ -47,7 +48,7 @@ def _batches(job: Job, points: int, size: int) -> Iterator[tuple[int, np.ndarray
         yield first, job.inputs(np.unravel_index(chosen[first : first + size], grid.shape) if grid.shape else ())
 
 
-def sample(job: Job, choice: engines.Choice, points: int, batch: int) -> Sample:
+def sample(job: Job, choice: engines.Choice | Handover, points: int, batch: int) -> Sample:
     """Lanes are kept full until the clock stops, as in a scan, so that a slow last point doesn't skew the rate."""
     began, taken, outputs = time.perf_counter(), Sample(0, 0.0, None), None
 
@@ -86,6 +87,8 @@ def dry_run(arguments: Mapping[str, Any]) -> list[str]:
 
     lanes = _lanes(choice.engine)
     taken = sample(job, choice, max(2**18, 32 * lanes), tile)
+    if isinstance(choice, Handover) and choice.second:  # The time to compile the stiff solver has skewed the rate.
+        taken = sample(job, choice, max(2**18, 32 * lanes), tile)
     seconds = taken.seconds * job.grid.size / (taken.points or min(lanes, job.grid.size))
     if choice.engine.cards and 0 < taken.points < job.grid.size:
         # A scan ends with a card waiting for its slowest points. That takes as long as one point on every lane does.

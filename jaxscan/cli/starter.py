@@ -32,7 +32,7 @@ transient = 300     # time to throw away; for a map, iterates
 duration = 1500     # time to measure
 # max_duration = 50000    # how long a point that is still undecided may go on
 # max_period = 64         # look for no longer cycle than this
-# solver = "Kvaerno5"     # for stiff equations
+# solver = "Rodas5P"      # if all points are stiff
 """
 
 _MODEL = '''\

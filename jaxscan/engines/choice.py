@@ -91,7 +91,9 @@ class Request:
         return Choice(self, engine, notices)
 
     def _notice(self, chosen: str, failed: str, error: Exception) -> str:
-        return f"Running {self.what} on {chosen} rather than {failed}, because {error}."
+        notice = f"Running {self.what} on {chosen} rather than {failed}, because {error}."
+        advice = " On a CPU, xla is 40 to 100 times slower. Rewrite the model, or accept that with engine='xla'."
+        return notice + advice * (isinstance(error, UnsupportedError) and not devices.accelerators())
 
 
 @dataclasses.dataclass

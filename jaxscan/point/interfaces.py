@@ -96,6 +96,10 @@ class Dynamics(abc.ABC):
         """The logarithm of each variable's magnitude."""
         return jnp.log(larger(jnp.abs(orbit.u), self.system.floor))
 
+    def doubt(self, orbit: Orbit) -> Array | float:
+        """The error in each exponent that is due to the method, and that a longer orbit would not reduce."""
+        return 0.0
+
     def stuck(self, orbit: Orbit) -> Array:
         """Whether the orbit can't be followed any further."""
         return jnp.any(jnp.isnan(orbit.u))

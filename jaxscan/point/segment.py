@@ -64,6 +64,7 @@ class Segment:
     volume: Array | float = 1.0
     log_volume: Array | float = 0.0
     slopes: Arc | None = None  # The arc of the slope, if the dynamics knows it better than `arc.derivative()` does.
+    log_stretching: Array | float = 0.0  # The growth of the tangent vectors besides `stretching`, in e-folds.
 
     @property
     def moves(self) -> Array:

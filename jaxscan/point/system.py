@@ -98,7 +98,7 @@ class System:
     dtype: np.dtype
     exponents: int  # How many exponents are reported.
     rank: int  # How many are computed.
-    solver: diffrax.AbstractRungeKutta | None
+    solver: diffrax.AbstractSolver | None
     section: Section | None
     measurements: tuple["Measurement", ...]
     switches: Switches | None = None  # It is None if the equations need no special care.

@@ -15,7 +15,7 @@ CIRCUMSTANCES = {"jaxscan_format", LISTING, "engine", "device", "lanes", "versio
 FINE = "fine_fingerprint"  # Only a model with switches or pulses has it.
 # jaxscan adds each of these attributes by itself where the setting beside it is left out. A store that lacks one, such
 # as a store from an earlier release, is finished without it.
-AUTOMATIC = {"stiff_solver": "solver"}
+AUTOMATIC = {"stiff_solver": "solver", "coarse_rtol": "rtol"}
 _FINGERPRINTS = {"fingerprint": "the equations", FINE: "the equations", "averages_fingerprint": "the averages"}
 _TABLES = {"params", "initial"}
 _FORMER_MAX_PERIOD = {True: 512, False: 64}  # Release 0.1 recorded these defaults, in discrete time and otherwise.

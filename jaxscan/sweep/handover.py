@@ -61,9 +61,8 @@ class Handover:
             self.second, before = self.second or self.compile(), counts["redone"]
             batches = [(batch, batch.inputs) for batch in held]
             held.clear()
-            with contextlib.closing(
-                self.second.run(batches, lambda n: count("redone", before + n), most_threads)
-            ) as run:
+            run = self.second.run(batches, lambda n: count("redone", before + n), most_threads)
+            with contextlib.closing(run):
                 for batch, outputs in run:
                     batch.outputs[batch.given_up] = outputs
                     yield batch.key, batch.outputs

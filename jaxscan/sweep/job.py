@@ -49,7 +49,7 @@ class Job:
     def stiff(self) -> "Job":
         """The same job with its stiff solver named."""
         solver = solvers.resolve(self.settings.stiff_solver)
-        chosen = dataclasses.replace(self.settings, solver=solver, stiff_solver=None)
+        chosen = dataclasses.replace(self.settings, solver=solver, stiff_solver=None, coarse_rtol=None)
         return dataclasses.replace(self, settings=chosen, system=dataclasses.replace(self.system, solver=solver))
 
     def inputs(self, index: Sequence[np.ndarray], limits: Limits[float] | None = None) -> np.ndarray:
@@ -77,14 +77,14 @@ class Job:
         return outputs[:, -1] == stiffness.GIVEN_UP
 
     def _stiff_inputs(self, rows: np.ndarray) -> np.ndarray:
-        """The same points with the number of steps that suits the stiff solver, where times are counted in steps."""
+        """The same points as the stiff solver takes them: with more steps if those are counted, and all fine."""
         others, tail = np.split(rows, [-len(Limits._fields)], axis=1)
         limits, ratio = Limits(*tail.T), self.stiff().settings.effort / self.settings.effort
         before, during = (
             np.where(counted, ratio, 1) for counted in (limits.transient_in_steps, limits.duration_in_steps)
         )
         times = {"duration": during * limits.duration, "max_duration": during * limits.max_duration}
-        limits = limits._replace(transient=before * limits.transient, **times)
+        limits = limits._replace(transient=before * limits.transient, coarse_rtol=0 * limits.rtol, **times)
         return np.column_stack([others, *limits]).astype(rows.dtype)
 
     def _compile_stiff(self, notify: Callable[[str], None]) -> engines.Choice:

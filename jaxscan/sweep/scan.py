@@ -79,7 +79,7 @@ def scan(
         averages: Functions of (u, p), by name. The time average of each becomes a variable of the result.
         solver: An adaptive Runge-Kutta solver from diffrax, or its name, or "Rodas5P". If none is named, points that
             turn out stiff are computed by Rodas5P.
-        rtol: The solver's relative tolerance.
+        rtol: The solver's relative tolerance. By default it is 1e-8, and 1e-5 while an orbit is clearly chaotic.
         atol: Its absolute tolerance. By default it follows each variable's size.
         dtmax: Its longest step. Use it for a brief pulse that jaxscan can't find by itself.
         engine: "auto" (the default), "simd" for the CPU, "cuda" or "opencl" for a GPU, or "xla" for any model.

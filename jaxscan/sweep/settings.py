@@ -19,6 +19,7 @@ Given = Mapping[str, Any]  # Settings by name, as yet unchecked.
 _ITERATES = (1024, 16384)  # The default transient and duration in discrete time.
 _STEPS = (2048, 16384)  # The same in continuous time, whose scale is unknown, as steps of an eighth-order solver.
 _PERIODS = {True: 512, False: 64}  # The longest cycle that is always looked for, in discrete time and otherwise.
+_COARSE = 1e-5  # A coarser tolerance for chaos begins to wipe out thin periodic windows.
 _EXTENSION = 31  # The default max_duration over duration. It allows five windows, each twice as long as the last.
 
 
@@ -42,6 +43,7 @@ class Settings:
     atol: float | None = None
     dtmax: float | None = None
     stiff_solver: str | None = None  # It takes over the points that turn out stiff.
+    coarse_rtol: float | None = None  # It stands in for `rtol` while an orbit is chaotic.
 
     @property
     def effort(self) -> int:
@@ -65,6 +67,7 @@ class Settings:
             dtmax=self.dtmax or np.inf,
             caution=1,
             observe=list(model.state).index(self.observe) if self.observe else 0,
+            coarse_rtol=self.coarse_rtol or 0,
         )
 
     def record(self) -> dict[str, Any]:
@@ -157,4 +160,6 @@ def _in_continuous_time(model: Model, values: Given, given: Given, dtype: str) -
     dtmax = number(values["dtmax"], "dtmax", above=0) if "dtmax" in values else None
     solver = solvers.resolve(values.get("solver", "Dopri8" if dtype == "float64" else "Tsit5"))
     chosen["stiff_solver"] = None if "solver" in values else "Rodas5P"
+    if "rtol" not in values and rtol < _COARSE and not solvers.is_implicit(solver):
+        chosen["coarse_rtol"] = _COARSE
     return chosen | {"solver": solver, "rtol": rtol, "atol": atol, "dtmax": dtmax}

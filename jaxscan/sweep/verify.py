@@ -57,6 +57,7 @@ def verify(
         rtol=max(limits.rtol / _TIGHTER, min(limits.rtol, 1e-13)),
         atol=limits.atol / _TIGHTER,
         caution=_LONGER,
+        coarse_rtol=0,
     )
     rows = job.inputs(index, limits)
     starts = rows[:, len(job.grid.params) :][:, : job.system.size]

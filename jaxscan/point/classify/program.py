@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Limits, Orbit, Point, System, health, larger, loop, pick, smaller, tangents, when
+from jaxscan.point import Limits, Orbit, Point, System, health, larger, loop, pick, smaller, stiffness, tangents, when
 from jaxscan.point.classify import cycles, extinction, report, summary, tolerance, windows
 from jaxscan.point.classify.state import State
 from jaxscan.point.classify.summary import Growth, Summary
@@ -21,7 +21,9 @@ _STIFF = 1.5  # An explicit step that contracts a tangent by more e-folds is lim
 
 
 class Classifier:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, hands_over: bool = False) -> None:
+        """If it `hands_over`, a point fails as stiff as soon as a stiff solver would be much faster."""
+        self.hands_over = hands_over
         self.system, self.dtype, self.dynamics = system, system.dtype, KINDS[system.kind](system)
         self.observers = (summary.counter(system), *system.measurements)
         self.inputs = len(system.model.params) + system.size + len(Limits._fields)
@@ -47,6 +49,7 @@ class Classifier:
             window=windows.begin(system, jnp.where(measuring, point.limits.duration, point.limits.transient)),
             verdict=Verdict(zero, no, zero, no, search.cycle.rates, search.cycle.rates, absent),
             streak=tolerance.begin(system),
+            crawl=zero,
             regime=zero,
         )
 
@@ -60,13 +63,18 @@ class Classifier:
 
     def finish(self, state: State) -> Array:
         u, t = self.dynamics.position(state.orbit), state.orbit.t
-        return report.write(self.system, state, u, t, self._reason(state))
+        doubt, cycle = self.dynamics.doubt(state.orbit), state.search.cycle
+        search = state.search._replace(cycle=cycle._replace(errors=cycle.errors + doubt))
+        state = state._replace(search=search, verdict=state.verdict._replace(errors=state.verdict.errors + doubt))
+        reason = self._reason(state)
+        return report.write(self.system, state, u, jnp.where(reason == Reason.STIFF, stiffness.GIVEN_UP, t), reason)
 
     def _reason(self, state: State) -> Array:
         """Why the point has no label. The only failure that comes at the end of a window is stiffness."""
         reason = jnp.where((state.window.left <= 0) & ~self.dynamics.stuck(state.orbit), Reason.STIFF, Reason.UNDEFINED)
         costly = jnp.where(self._held_back(state.window.whole(self.system)), Reason.STIFF, Reason.MAX_STEPS)
         reason = jnp.where(state.steps > state.point.limits.max_steps, costly, reason)
+        reason = jnp.where(state.crawl >= stiffness.PATIENCE, Reason.STIFF, reason)
         failed, undecided = state.regime == Regime.FAILED, state.regime == Regime.UNDECIDED
         trouble, cycle = self.dynamics.trouble(state.orbit), state.search.cycle
         reason = jnp.where(trouble > 0, trouble, jnp.where(failed, reason, state.verdict.reason))
@@ -80,6 +88,7 @@ class Classifier:
         state, passes, swing, piece = self._round(state, jnp.where(state.done, 0, self._span(state)))
         state = self._measure(state, passes, swing, piece)
         spent = ((state.steps > state.point.limits.max_steps) | (piece.steps == 0)) & ~state.done
+        spent |= (state.crawl >= stiffness.PATIENCE) & ~state.done
         lost = health.check(self.dynamics, state.point, state.orbit, piece.range, peak, spent)
         return self._perturb(state._replace(regime=jnp.where(lost == Regime.PENDING, state.regime, lost)), piece)
 
@@ -133,6 +142,9 @@ class Classifier:
         orbit = dynamics.end_round(point, after, ran.time, ran.steps)
         state = state._replace(orbit=orbit, observed=tuple(kept), steps=state.steps + ran.steps)
         state = state._replace(absent=state.absent & (orbit.u == 0))  # A pulse may bring in what seemed to be left out.
+        if self.hands_over:
+            way = orbit.t, dynamics.position(before), dynamics.position(after), measured[0], state.search.peak
+            state = state._replace(crawl=state.crawl + stiffness.score(system, point, *way, ran.time / ran.steps))
         return state, passes, swing, Summary(ran.time, ran.steps, passes.laps, growth, count.number, tuple(measured))
 
     def _knows_cycle(self, state: State) -> Array:

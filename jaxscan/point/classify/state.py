@@ -24,6 +24,7 @@ class State(NamedTuple):
     window: Window  # The evidence for chaos or a torus.
     verdict: Verdict  # What the last finished window showed.
     streak: Streak  # The evidence that coarse steps will do.
+    crawl: Array  # The score of `stiffness`.
     regime: Array  # It is `PENDING` until the point is done.
 
     @property

@@ -15,9 +15,7 @@ from jaxscan.point.dynamics.explicit import Field
 from jaxscan.point.dynamics.stages import resolvent
 from jaxscan.point.dynamics.stepsize import Attempt
 
-_Push = Callable[
-    [Array], tuple[Array, Array]
-]  # A tangent vector at the end of the step, and the estimate of its error.
+_Push = Callable[[Array], tuple[Array, Array]]  # It gives a vector's image, and the estimate of its error.
 
 _DEFECT = 1e-3  # A velocity's image that misses the new velocity by a larger share is not mended.
 _ROUNDING = 8  # The error in a sum is about so many times eps times the size of its terms.

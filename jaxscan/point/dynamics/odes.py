@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxscan.model import forcing_period
 from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, larger, smaller, tangents, when
-from jaxscan.point.dynamics import populations, solvers, stepsize
+from jaxscan.point.dynamics import fast, populations, solvers, stepsize
 from jaxscan.point.dynamics.populations import Lifts
 
 _FIRST_STEP = 0.01  # A share of the fastest time constant at the start.
@@ -23,6 +23,7 @@ class Memory(NamedTuple):
     h: Array  # The step size that error control proposes next.
     lifts: Lifts
     stalled: Array  # How many steps in a row were too short to move the clock.
+    damping: Any  # See `Attempt`.
     switching: Any = ()  # What a switched flow must remember besides.
 
 
@@ -44,7 +45,8 @@ class Ode(Dynamics, kind="flow"):
         f, images, _ = tangents.linearise(system, lambda u: system.field(orbit.t, u, point.params), u, vectors)
         rate = jnp.max(tangents.each(lambda image: jnp.max(jnp.abs(image)), images))
         h = jnp.where((rate > 0) & (rate < jnp.inf), _FIRST_STEP / rate, _BLIND_FIRST_STEP)
-        return orbit._replace(memory=Memory(f, h, Lifts(jnp.zeros_like(u), jnp.zeros_like(vectors)), system.zeros()))
+        lifts = Lifts(jnp.zeros_like(u), jnp.zeros_like(vectors))
+        return orbit._replace(memory=Memory(f, h, lifts, system.zeros(), solvers.damping(system)))
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
         system, t = self.system, orbit.t + elapsed
@@ -53,19 +55,21 @@ class Ode(Dynamics, kind="flow"):
             clearance = system.switches.clearance(t, orbit.u, point.params, self.modes(orbit)) / point.limits.caution
             longest = smaller(larger(clearance, _LEAST_CLEARANCE * natural), longest)
         h = smaller(longest, natural)
-        trial = solvers.attempt(system, point, field, t, h, orbit.u, orbit.vectors)
+        trial = solvers.attempt(system, point, field, t, h, orbit)
         accurate = trial.error <= 1
         # A step that was cut short to end somewhere says nothing against the longer one.
         factor = stepsize.step_factor(solvers.order(system.solver), trial.error)
         proposal = jnp.where(accurate & (h < natural), natural, h * factor)
         memory = orbit.memory._replace(h=proposal)
         vectors, factors = tangents.renormalise(system, trial.vectors)
-        new = Orbit(trial.u, vectors, orbit.t, memory._replace(f=field(t + h, trial.u)))
+        f = field(t + h, trial.u) if trial.f is None else trial.f
+        new = Orbit(trial.u, vectors, orbit.t, memory._replace(f=f, damping=trial.damping))
         (start, start_bend), (end, end_bend) = self._slope(point, orbit, t, h), self._slope(point, new, t + h, h)
         arc = Arc(self.position(orbit), self.position(new), start, end)
         # In a stiff flow, each derivative magnifies the solver's error by the stiffness.
         slopes = None if solvers.is_implicit(system.solver) else Arc(start, end, start_bend, end_bend)
-        segment = Segment(system, point, elapsed, h, natural, arc, factors, 1.0, trial.log_volume, slopes)
+        growth = factors, 1.0, trial.log_volume
+        segment = Segment(system, point, elapsed, h, natural, arc, *growth, slopes, trial.log_stretching)
         return Step(segment, accurate, new, orbit._replace(memory=memory))
 
     def _slope(self, point: Point, orbit: Orbit, t: Array, h: Array) -> tuple[Array, Array]:
@@ -103,6 +107,9 @@ class Ode(Dynamics, kind="flow"):
         if self.system.traits.positive:
             return populations.log_sizes(self.system, orbit.u, orbit.memory.lifts)
         return super().log_sizes(orbit)
+
+    def doubt(self, orbit: Orbit) -> Array | float:
+        return fast.doubt(self.system, orbit.memory.damping) if orbit.memory.damping else 0.0
 
     def stuck(self, orbit: Orbit) -> Array:
         return ~(orbit.memory.h > self.system.floor) | (orbit.memory.stalled > _PATIENCE)

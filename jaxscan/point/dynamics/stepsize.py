@@ -1,7 +1,7 @@
 """Error control for a flow: how wrong an attempted step was, and how long the next one may be."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,9 @@ class Attempt(NamedTuple):
     vectors: Array  # The tangent vectors there, not yet orthonormalised.
     log_volume: Array  # The logarithm of the factor by which volume grew.
     error: Array  # The mean square of the error estimate over the tolerance. Up to 1 is acceptable.
+    f: Array | None = None  # The velocity at the end, if the solver knows it better than the field does.
+    log_stretching: Array | float = 0.0  # The growth of the vectors that their lengths don't show.
+    damping: Any = ()  # What an implicit solver remembers about them.
 
 
 def vector_errors(point: Point, images: Array, estimates: Array) -> Array:

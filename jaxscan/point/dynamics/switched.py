@@ -117,6 +117,7 @@ class Switched(Ode, kind="switched flow"):
             stretching=change.stretching,
             volume=change.volume,
             log_volume=jnp.where(due, 0, segment.log_volume),
+            log_stretching=jnp.where(due, 0, segment.log_stretching),
         )
         # A step that ran through a surface is no reason to try longer ones.
         stayed = stayed._replace(memory=stayed.memory._replace(h=smaller(stayed.memory.h, natural)))

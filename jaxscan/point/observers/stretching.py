@@ -18,18 +18,18 @@ class Product(NamedTuple):
 
     mantissa: Array
     exponent: Array
-    log_volume: Array  # The growth of volume that was given as a logarithm.
+    logs: Array  # The growth that was given as logarithms.
 
     def logarithms(self, system: System) -> Array:
         """The growth that belongs to each Lyapunov exponent, in e-folds."""
-        logs = jnp.log(self.mantissa) + self.exponent.astype(system.dtype) * math.log(2)
-        return tangents.complete(system, logs[: tangents.carried(system)], logs[-1] + self.log_volume)
+        logs = jnp.log(self.mantissa) + self.exponent.astype(system.dtype) * math.log(2) + self.logs
+        return tangents.complete(system, logs[: tangents.carried(system)], logs[-1])
 
 
 class Stretching(Observer[Product]):
     def empty(self, system: System) -> Product:
         exponent = jnp.zeros(system.rank, f"int{8 * system.dtype.itemsize}")
-        return Product(jnp.ones(system.rank, system.dtype), exponent, system.zeros())
+        return Product(jnp.ones(system.rank, system.dtype), exponent, system.zeros(system.rank))
 
     def update(self, state: Product, segment: Segment) -> Product:
         """Move the binary exponent of each new product out of its mantissa. A zero or a NaN sticks."""
@@ -38,7 +38,8 @@ class Stretching(Observer[Product]):
         shift = jax.lax.shift_right_logical(bits, bits.dtype.type(info.nmant)) - (info.maxexp - 1)
         mantissa = jax.lax.bitcast_convert_type(bits - (shift << info.nmant), value.dtype)
         mantissa = jnp.where((value > 0) & (value < jnp.inf), mantissa, value)
-        return Product(mantissa, state.exponent + shift, state.log_volume + segment.log_volume)
+        logs = jnp.append(jnp.zeros_like(segment.stretching) + segment.log_stretching, segment.log_volume)
+        return Product(mantissa, state.exponent + shift, state.logs + logs[: segment.system.rank])
 
 
 class Swing(NamedTuple):
