@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: scan test slow-test numba-test lint references mutations notebooks explorer-test bench gpu-check gpu-replay
+.PHONY: scan dense-scan test slow-test numba-test lint references mutations notebooks explorer-test bench gpu-check gpu-replay
 
 scan: $(VENV)/.installed
 	$(BIN)/jaxscan run scans/a-d.toml --out results/a-d.zarr
 	$(BIN)/jaxscan plot results/a-d.zarr --out results/a-d.png
 	$(BIN)/jaxscan run scans/a1-c0.toml --out results/a1-c0.zarr
 	$(BIN)/jaxscan plot results/a1-c0.zarr --out results/a1-c0.png
+
+dense-scan: $(VENV)/.installed
+	$(BIN)/jaxscan run scans/a1-c0-dense.toml --out results/a1-c0-dense.zarr
+	$(BIN)/jaxscan plot results/a1-c0-dense.zarr --out results/a1-c0-dense.png
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --dist loadfile -m "not slow" $(ARGS)
@@ -36,6 +40,7 @@ references: $(VENV)/.installed
 	$(BIN)/python tests/reference/tables.py
 	$(BIN)/python tests/reference/nonsmooth.py
 	$(BIN)/python tests/reference/planes.py
+	$(BIN)/python tests/reference/stiff.py
 
 mutations: $(VENV)/.installed-dev
 	$(BIN)/python tests/mutations.py $(ARGS)
@@ -59,7 +64,9 @@ gpu-replay: $(VENV)/.installed-nvrtc
 
 .venv-bench/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/python -m pip install --quiet --only-binary heyoka --editable . heyoka pynamicalsys lyapax
+	.venv-bench/bin/python -m pip install --quiet --only-binary heyoka --editable . heyoka pynamicalsys lyapax numba scikit-sundae
+	CMAKE_POLICY_VERSION_MINIMUM=3.5 .venv-bench/bin/python -m pip install --quiet numbalsoda==0.3.4 \
+		|| echo "numbalsoda needs gfortran to build, so the stiff benchmark goes without its fastest peer."
 	touch $@
 
 # This is just enough to compile for a card and to read the result. The extra `cuda` would add gigabytes for JAX.

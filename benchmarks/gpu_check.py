@@ -17,7 +17,6 @@ import nvidia
 import jaxscan as js
 from jaxscan.engines.kernel import cuda, source
 from jaxscan.engines.pool import cores
-from jaxscan.point.classify.program import Classifier
 from jaxscan.sweep.job import prepare
 
 A100 = "80"
@@ -79,8 +78,7 @@ def measure(program):
 def main(names):
     cases = [(name, dtype) for name in names or js.models.__all__ for dtype in ("float64", "float32")]
     programs = [
-        Classifier(prepare(getattr(js.models, name), None, None, None, {"dtype": dtype}).system)
-        for name, dtype in cases
+        prepare(getattr(js.models, name), None, None, None, {"dtype": dtype}).program() for name, dtype in cases
     ]
     print("Compiled for an A100, never run. All counts but the registers are for one turn of the step loop.\n")
     print(

@@ -155,7 +155,7 @@ class Card:
 
 def on_card(job, card):
     with mock.patch.object(kernel, "_launcher", return_value=card):
-        return kernel.Kernel(Classifier(job.system), "cuda", [card])
+        return kernel.Kernel(job.program(), "cuda", [card])
 
 
 def card_seconds(job, tiles, card):
@@ -187,7 +187,7 @@ def host_seconds(job, tiles, card):
 
 def replay(plane):
     job, work = job_of(plane, SIDE), measure_work(plane)
-    program, tiles = Classifier(job.system), list(layout.tiles(job.grid.shape, job.layout().tile))
+    program, tiles = job.program(), list(layout.tiles(job.grid.shape, job.layout().tile))
     loop, (rounds, steps) = gpu_check.measure(program), np.concatenate([work[tile].reshape(-1, 2) for tile in tiles]).T
     per_round = round_seconds(loop, program.dynamics)
     seconds = card_seconds(job, tiles, Card(loop.threads, rounds, per_round, paced=False))

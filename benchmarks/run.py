@@ -1,7 +1,7 @@
 """`make bench`: jaxscan beside its peers, and how it scales. Writes results/bench.md and results/bench.png.
 
-Name sections as arguments to run only those: peers, resets, precision, scaling, overheads. It pins to a core, and so
-needs Linux.
+Name sections as arguments to run only those: planes, peers, resets, stiff, large, complex, precision, scaling,
+overheads. It pins to a core, and so needs Linux.
 """
 
 import contextlib
@@ -17,11 +17,13 @@ import importlib.metadata
 import shutil
 import subprocess
 import tempfile
-import warnings
 
-import jax.numpy as jnp
+import cliffs
+import large
 import numpy as np
 import peers
+import release
+import stiff
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
@@ -30,7 +32,7 @@ from jaxscan.bench.workloads import WORKLOADS, Workload
 from jaxscan.model import named
 from jaxscan.sweep.grid import make
 
-BLUE, GREY, ORANGE = "#0072B2", "#999999", "#D55E00"
+BLUE, GREY = "#0072B2", "#999999"
 # For each workload: points for simd, points for xla, and the peers with their points. All run for about a second.
 CONTESTS = {
     "map": (
@@ -61,6 +63,12 @@ def header(title, *columns):
     say(*["---"] * len(columns))
 
 
+def table(title, columns, rows):
+    header(title, *columns)
+    for row in rows:
+        say(*row)
+
+
 def best(workload, points, repeats=3, **changes):
     """The fastest of a few runs, with the first one's compile time."""
     runs = [workload.time(points, **changes) for _ in range(repeats)]
@@ -77,6 +85,11 @@ def on_cores(count):
 def rows_of(workload, points):
     grid = make(workload.model, workload.axes(points), None, None)
     return grid.all_rows()[:, : len(grid.params)]
+
+
+def compare_release():
+    with on_cores(len(CORES)):
+        table(f"Beside the first release, on {len(CORES)} cores", release.COLUMNS, release.release_rows())
 
 
 def compare_peers(axes):
@@ -155,14 +168,6 @@ def compare_precision(ax):
     ax.legend(frameon=False)
 
 
-def lorenz96(size):
-    @js.flow(state={f"x{i}": 8 + np.sin(i) for i in range(size)}, params={"F": 8.0})
-    def lorenz96(t, u, p):
-        return (jnp.roll(u, -1) - jnp.roll(u, 2)) * jnp.roll(u, 1) - u + p.F
-
-    return Workload(lorenz96, {"F": (7, 9)}, 10)
-
-
 def measure_scaling(by_points, by_variables):
     the_map, flow = WORKLOADS["map"], WORKLOADS["flow"]
     header("Scaling", "Varied", "Value", "µs per point", "Note")
@@ -188,14 +193,13 @@ def measure_scaling(by_points, by_variables):
     for duration in (250, 1000, 4000, 16000):
         time = best(dataclasses.replace(flow, duration=duration), 1024, 2).microseconds_per_point
         say("duration of the flow", f"{duration:,}", f"{time:,.0f}", f"{time / duration:.3f} µs per unit of time")
-    for size in (4, 6, 10, 20, 40, 100):
-        with warnings.catch_warnings(action="ignore"):
-            timing = lorenz96(size).time(1024 if size <= 10 else 8 if size <= 40 else 2)
-        engine = timing.result.attrs["engine"]
-        note = f"{engine}, compiled in {timing.compile_seconds:.1f} s"
+    sizes = 4, 6, 10, 20, 40, 100
+    timings = [large.lorenz96(size).time(max(2**15 // size**2, 16), engine="simd") for size in sizes]
+    for size, timing in zip(sizes, timings, strict=True):
+        note = f"compiled in {timing.compile_seconds:.1f} s" if timing.compile_seconds > 0.5 else ""
         say("variables of Lorenz-96", size, f"{timing.microseconds_per_point:,.0f}", note)
-        by_variables.loglog(size, timing.microseconds_per_point, "o", color=BLUE if engine == "simd" else ORANGE)
-    by_variables.set(xlabel="variables", ylabel="µs per point", title="Lorenz-96: simd (blue), xla (orange)")
+    by_variables.loglog(sizes, [timing.microseconds_per_point for timing in timings], "o-", color=BLUE)
+    by_variables.set(xlabel="variables", ylabel="µs per point", title="Lorenz-96, one core")
 
 
 PEAK = """
@@ -228,8 +232,12 @@ def main(sections):
     figure = Figure(figsize=(13, 7), layout="constrained")
     top, bottom = figure.subplots(2, 3)
     steps = {
+        "planes": compare_release,
         "peers": lambda: compare_peers(top),
         "resets": compare_resets,
+        "stiff": lambda: table("A stiff model, on one core", stiff.COLUMNS, stiff.stiff_rows(best)),
+        "large": lambda: table(large.TITLE, large.COLUMNS, large.compare()),
+        "complex": lambda: table("Complex numbers, on one core", cliffs.COLUMNS, cliffs.ikeda_rows(best)),
         "precision": lambda: compare_precision(bottom[0]),
         "scaling": lambda: measure_scaling(*bottom[1:]),
         "overheads": measure_overheads,

@@ -20,12 +20,12 @@ JUMPS, PULSES, RESETS = (f"switching/test_{name}.py" for name in ("jumps", "puls
 # Each fault has a description, a file in jaxscan/point, the right text, the wrong text, and the tests that must see it.
 FAULTS = [
     ("stepper: no step is refused", "dynamics/odes.py", "trial.error <= 1", "trial.error < jnp.inf", STEPS),
-    ("stepper: time stands still in a step", "dynamics/solvers.py", "t + s * h", "t + 0 * h", STEPS),
-    ("stepper: no error control on tangents", "dynamics/solvers.py", "image_error / (", "0 / (", FLOWS),
+    ("stepper: time stands still in a step", "dynamics/explicit.py", "h, u), u, vec", "0, u), u, vec", STEPS),
+    ("stepper: no error control on tangents", "dynamics/stepsize.py", "estimates / (", "0 * images / (", FLOWS),
     ("stepper: the clock runs 1 % fast", "loop.py", "now.time + segment.", "now.time + 1.01 * segment.", PUBLISHED),
     ("stepper: events never cut a step", "loop.py", "accurate & (keep >= 1)", "accurate", EVENTS),
     ("stepper: grazing goes unseen", "events.py", "split = retake &", "split = False &", EVENTS),
-    ("tangents: they grow 2 % too fast", "dynamics/solvers.py", "h * images", "1.02 * h * images", PUBLISHED),
+    ("tangents: they grow 2 % too fast", "tangents.py", "None] * images,", "None] * images * 1.02,", PUBLISHED),
     ("tangents: the Jacobian is transposed", "tangents.py", "None] * images,", "None] * images.T,", PUBLISHED),
     ("tangents: not orthogonalised", "tangents.py", "vectors[1:] - jnp", "vectors[1:] - 0 * jnp", PUBLISHED),
     ("tangents: the trace lacks a term", "tangents.py", "range(system.size)]", "range(1, system.size)]", PUBLISHED),

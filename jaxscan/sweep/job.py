@@ -97,12 +97,15 @@ class Job:
                 raise
         return job._compile(notify, what, "auto")
 
+    def program(self) -> Classifier:
+        return Classifier(self.system, hands_over=bool(self.settings.stiff_solver))
+
     def _compile(self, notify: Callable[[str], None], what: str, name: str) -> engines.Choice:
         system, width, hands_over = self.system, engines.lanes_for(self.grid.size), bool(self.settings.stiff_solver)
 
         def build() -> engines.Choice:
             check = functools.partial(selfcheck.compare_with_cpu, system, rows=self.sample(selfcheck.POINTS))
-            return engines.Request(Classifier(system, hands_over), name, what, width, check).choose()
+            return engines.Request(self.program(), name, what, width, check).choose()
 
         key = self.findings.digest, system.key, hands_over, name, width is None
         choice = _compiled.get(key, build)

@@ -32,9 +32,9 @@ def extend(system: System, streak: Streak, search: Search, own: Array) -> Streak
     latest = search.trial.growth.relative if system.traits.positive else search.trial.growth.tangents
     growth = jnp.where(own & (latest[0] > 0) & ~search.passes.returned, streak.growth + latest, 0)
     neutral = jnp.sum(own & (jnp.abs(growth) < _CLEAR), dtype=system.dtype)
-    folds = system.traits.resets and system.rank == system.size  # Resets can pile an expanding flow up on itself.
-    attracts = ((jnp.abs(jnp.sum(growth)) if folds else -jnp.sum(growth)) > _CLEAR) & (neutral <= system.traits.zero_exponents)
-    return Streak(growth, attracts & (growth[0] > _CLEAR) & (latest[0] > _STILL) & system.traits.adaptive)
+    attracts = (jnp.sum(growth) < -_CLEAR) & (neutral <= system.traits.zero_exponents)
+    smooth = system.traits.adaptive and not system.switched  # The tolerance also says how well jumps are located.
+    return Streak(growth, attracts & (growth[0] > _CLEAR) & (latest[0] > _STILL) & smooth)
 
 
 def for_round(point: Point, streak: Streak, search: Search) -> Point:
