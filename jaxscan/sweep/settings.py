@@ -149,7 +149,7 @@ def _in_continuous_time(model: Model, values: Given, given: Given, dtype: str) -
     if not isinstance(section, Section | None):
         raise JaxscanError("section must be a Section, such as js.Section(lambda u, p: u[0] - 25).")
     observe = choose(values.get("observe", model.observe), model.state, "variable", " in observe")
-    chosen = {} if dynamics.discrete else {"observe": observe, "section": section}
+    chosen: dict[str, Any] = {} if dynamics.discrete else {"observe": observe, "section": section}
     if not dynamics.adaptive:
         return chosen
     finest = 1e-14 if dtype == "float64" else 1e-6

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxscan.point import Limits, System, larger, smaller
-from jaxscan.point.observers import Swing
+from jaxscan.point.observers import Swing, Swings
 
 _LEVEL = 0.1  # An exponent is zero if it moves the envelope by fewer e-folds than this in the time `duration`.
 _STRICT = 4  # Over halves of a first window, this makes the test twice as sensitive as it is in the second.
@@ -35,8 +35,8 @@ class Envelope(NamedTuple):
 
 def of_round(system: System, growth: Array, swing: Swing) -> Envelope:
     """The envelope of a round at whose end each tangent has this `growth`."""
-    end, others = jnp.cumsum(growth), (0, system.rank - len(swing.of_lowest))
-    return Envelope(*(end - jnp.pad(jnp.log(jnp.clip(x, system.tiny, 1 / system.tiny)), others) for x in swing))
+    end, followed = jnp.cumsum(growth), np.arange(system.rank) == Swings.leading(system) - 1
+    return Envelope(*(end - jnp.where(followed, jnp.log(jnp.clip(x, system.tiny, 1 / system.tiny)), 0) for x in swing))
 
 
 def empty(system: System) -> Envelope:

@@ -43,19 +43,21 @@ class Stretching(Observer[Product]):
 
 
 class Swing(NamedTuple):
-    """Entry k is the volume that the first k + 1 tangents span, as a multiple of its extremes in this round."""
+    """The volume that the leading tangents span, as a multiple of its extremes in this round."""
 
     of_lowest: Array
     of_highest: Array
 
 
 class Swings(Observer[Swing]):
-    """It follows only the tangents that lie along the simplest torus: those of a symmetry, and one more."""
+    @staticmethod
+    def leading(system: System) -> int:
+        """How many tangents lie along the simplest torus: those of a symmetry, and one more."""
+        return min(system.traits.zero_exponents + 1, tangents.carried(system))
 
     def empty(self, system: System) -> Swing:
-        ones = system.zeros(min(system.traits.zero_exponents + 1, tangents.carried(system))) + 1
-        return Swing(ones, ones)
+        return Swing(system.zeros() + 1, system.zeros() + 1)
 
     def update(self, state: Swing, segment: Segment) -> Swing:
-        factors = jnp.cumprod(segment.stretching[: len(state.of_lowest)])
-        return Swing(larger(state.of_lowest * factors, 1), smaller(state.of_highest * factors, 1))
+        factor = jnp.prod(segment.stretching[: self.leading(segment.system)])
+        return Swing(larger(state.of_lowest * factor, 1), smaller(state.of_highest * factor, 1))
