@@ -125,3 +125,8 @@ def test_an_affine_map_has_its_matrix_s_eigenvalues(entries):
         np.testing.assert_allclose(result.final_state, np.linalg.solve(np.eye(2) - matrix, [1, 1]), 1e-6, 1e-6)
     elif moduli[0] > 1.005:
         assert labels(result) == "diverged"
+
+
+def test_a_determinant_too_small_to_multiply_up():
+    result = js.scan(js.models.henon_map, {"b": np.geomspace(1e-36, 1e-3, 12)})
+    np.testing.assert_allclose(result.lyapunov.sum("exponent"), np.log(result.b), rtol=1e-9)

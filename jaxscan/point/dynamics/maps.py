@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Arc, Dynamics, Iterates, Orbit, Point, Step, System, tangents
+from jaxscan.point import Arc, Dynamics, Iterates, Orbit, Point, Step, System, tangents, when
 
 
 class Map(Dynamics, kind="map"):
@@ -24,18 +24,27 @@ class Map(Dynamics, kind="map"):
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
         system, t, u, vectors = self.system, orbit.t + elapsed, orbit.u, orbit.vectors
-        volume, visited = jnp.ones_like(t), []
+        halves, visited = [jnp.ones_like(t)] * 2, []
         for i in range(count):
             u, vectors, determinant = tangents.linearise(system, lambda u: system.field(t, u, point.params), u, vectors)
             if system.dither:  # The fractional parts of the multiples of an irrational number spread evenly.
                 phase = (t + i + 1) * np.sqrt(2.5 + np.arange(system.size, dtype=system.dtype))
                 u *= 1 - system.dither * (phase - jnp.floor(phase))
-            u, volume = system.space.wrap(u), volume * determinant
+            u = system.space.wrap(u)
+            halves[2 * i // count] *= determinant
             visited.append(u)
         vectors, factors = tangents.renormalise(system, vectors)
         # At a critical point a vector vanishes. Its growth is then -inf, and a spare one takes its place.
         sound = (factors > 0) & (factors < jnp.inf)
         vectors = tangents.each(lambda v, spare, sound: jnp.where(sound, v, spare), vectors, orbit.memory, sound)
         length, line = jnp.full_like(t, count), Arc(orbit.u, u, u - orbit.u, u - orbit.u)
-        segment = Iterates(system, point, elapsed, length, length, line, factors, jnp.abs(volume), visited=visited)
+        segment = Iterates(
+            system, point, elapsed, length, length, line, factors, *self._volume(*halves), visited=visited
+        )
         return Step(segment, True, orbit._replace(u=u, vectors=vectors), orbit)
+
+    def _volume(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The product of two determinants as a factor, or as a logarithm if it would underflow."""
+        product, zero = jnp.abs(first * second), jnp.zeros_like(first)
+        underflows = (product < self.system.tiny) & (first != 0) & (second != 0)
+        return when(underflows, lambda _: (zero + 1, jnp.log(abs(first)) + jnp.log(abs(second))), (product, zero))
