@@ -14,10 +14,11 @@ import warnings
 from pathlib import Path
 
 import cliffs
-import jax.numpy as jnp
+import large
 import numpy as np
 
 import jaxscan as js
+from jaxscan.bench.workloads import Workload
 
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "5b442f3e506fb69a70045f1f7f9c6181ccc973b8"
 COLUMNS = "Task", "Points", "Now, s", "Release 0.1, s", "Times faster", "Compile now, s", "Undecided now and then, %"
@@ -29,8 +30,8 @@ def plane(name):
     return getattr(js.models, scan["model"]), axes, {"params": scan.get("parameters")}
 
 
-def fixed(duration, **settings):
-    return {"transient": 0, "duration": duration, "max_duration": duration, "early_exit": False, **settings}
+def fixed(workload, points):
+    return workload.model, workload.axes(points), workload.settings()
 
 
 @js.flow(state={"x": 2.0, "v": 0.0}, params={"mu": 300.0})
@@ -38,36 +39,28 @@ def van_der_pol(t, u, p):
     return u[1], p.mu * (1 - u[0] ** 2) * u[1] - u[0]
 
 
-def lorenz96(size):
-    @js.flow(state={f"x{i}": 8 + np.sin(i) for i in range(size)}, params={"F": 8.0})
-    def lorenz96(t, u, p):
-        return (jnp.roll(u, -1) - jnp.roll(u, 2)) * jnp.roll(u, 1) - u + p.F
-
-    return lorenz96, {"F": np.linspace(7, 9, 128)}, fixed(10, rtol=1e-8, atol=1e-8)
-
-
-IKEDA = {"B": np.linspace(0.5, 0.9, 64), "alpha": np.linspace(4, 7, 64)}
+IKEDA = Workload(cliffs.complex_form, {"B": (0.5, 0.9), "alpha": (4, 7)}, 4096)
 TASKS = {
     "The a–d plane": lambda: plane("a-d"),
     "The a1–c0 plane": lambda: plane("a1-c0"),
     "Van der Pol at μ = 300, Kvaerno5": lambda: (van_der_pol, {"x": np.linspace(1, 2, 64)}, {"solver": "Kvaerno5"}),
-    "Lorenz-96, 20 variables": lambda: lorenz96(20),
-    "Lorenz-96, 40 variables": lambda: lorenz96(40),
-    "The complex Ikeda map": lambda: (cliffs.complex_form, IKEDA, fixed(4096)),
+    "Lorenz-96, 20 variables": lambda: fixed(large.lorenz96(20), 128),
+    "Lorenz-96, 40 variables": lambda: fixed(large.lorenz96(40), 128),
+    "The complex Ikeda map": lambda: fixed(IKEDA, 64**2),
 }
 
 
 def measure(task):
     """A first scan compiles. For a large plane one point will do, and xla compiles for the number of points."""
     model, axes, settings = TASKS[task]()
-    large = np.prod([len(values) for values in axes.values()]) > 10_000
+    many = np.prod([len(values) for values in axes.values()]) > 10_000
     seconds = []
-    for each in [None, axes] if large else [axes] * 3:
+    for each in [None, axes] if many else [axes] * 3:
         start = time.perf_counter()
         result = js.scan(model, each, **settings, progress=False)
         seconds.append(time.perf_counter() - start)
     first, again = seconds[0], min(seconds[1:])
-    return again, first if large else first - again, np.bincount(result.regime.values.ravel(), minlength=9).tolist()
+    return again, first if many else first - again, np.bincount(result.regime.values.ravel(), minlength=9).tolist()
 
 
 def release_rows():

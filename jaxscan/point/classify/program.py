@@ -63,11 +63,9 @@ class Classifier:
 
     def finish(self, state: State) -> Array:
         u, t = self.dynamics.position(state.orbit), state.orbit.t
-        doubt, cycle = self.dynamics.doubt(state.orbit), state.search.cycle
-        search = state.search._replace(cycle=cycle._replace(errors=cycle.errors + doubt))
-        state = state._replace(search=search, verdict=state.verdict._replace(errors=state.verdict.errors + doubt))
         reason = self._reason(state)
-        return report.write(self.system, state, u, jnp.where(reason == Reason.STIFF, stiffness.GIVEN_UP, t), reason)
+        t = jnp.where(reason == Reason.STIFF, stiffness.GIVEN_UP, t)
+        return report.write(self.system, state, u, t, reason, self.dynamics.doubt(state.orbit))
 
     def _reason(self, state: State) -> Array:
         """Why the point has no label. The only failure that comes at the end of a window is stiffness."""
@@ -87,8 +85,8 @@ class Classifier:
         peak = state.search.peak
         state, passes, swing, piece = self._round(state, jnp.where(state.done, 0, self._span(state)))
         state = self._measure(state, passes, swing, piece)
-        spent = ((state.steps > state.point.limits.max_steps) | (piece.steps == 0)) & ~state.done
-        spent |= (state.crawl >= stiffness.PATIENCE) & ~state.done
+        exhausted = (state.steps > state.point.limits.max_steps) | (state.crawl >= stiffness.PATIENCE)
+        spent = (exhausted | (piece.steps == 0)) & ~state.done
         lost = health.check(self.dynamics, state.point, state.orbit, piece.range, peak, spent)
         return self._perturb(state._replace(regime=jnp.where(lost == Regime.PENDING, state.regime, lost)), piece)
 

@@ -46,12 +46,13 @@ def _kaplan_yorke(system: System, exponents: Array, errors: Array) -> Array:
     return jnp.where(known, jnp.sum(jnp.where(exponents == 0, sums >= 0, shares)), jnp.nan)
 
 
-def write(system: System, state: State, u: Array, t: Array, reason: Array) -> Array:
-    """The row of a point that is done, and has ended at `u` at the time `t`."""
+def write(system: System, state: State, u: Array, t: Array, reason: Array, doubt: Array | float) -> Array:
+    """The row of a point that is done, and has ended at `u` at the time `t`. `doubt` adds to the errors."""
     cycle, verdict, whole = state.search.cycle, state.verdict, state.window.whole(system)
     periodic = state.regime == Regime.PERIODIC
     settled = periodic | (state.regime == Regime.FIXED_POINT) | (reason == Reason.BALANCED)
     exponents, errors = pick(settled, (cycle.exponents, cycle.errors), (verdict.exponents, verdict.errors))
+    errors += doubt
     if system.traits.zero_exponents:  # With no zero among them, the field has a jump that was not found.
         missing = periodic & (jnp.min(jnp.abs(exponents) - _NONZERO * errors) * cycle.time > _LEAST_GROWTH)
         exponents, errors = pick(missing, (jnp.nan, jnp.nan), (exponents, errors))
