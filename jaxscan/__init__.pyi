@@ -1,3 +1,4 @@
+from . import measure as measure
 from . import models as models
 from . import plot as plot
 from .analysis.bifurcations.continuation import bifurcation_curve as bifurcation_curve
@@ -17,9 +18,11 @@ from .errors import JaxscanError as JaxscanError
 from .errors import JaxscanWarning as JaxscanWarning
 from .model import Event as Event
 from .model import Kick as Kick
+from .model import Model as Model
 from .model import Section as Section
 from .model import discrete_map as discrete_map
 from .model import flow as flow
 from .plot.explorer import explore as explore
+from .regime import Regime as Regime
 from .sweep.scan import scan as scan
 from .sweep.verify import verify as verify

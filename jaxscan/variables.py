@@ -2,9 +2,12 @@
 
 import enum
 import math
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from jaxscan.regime import Reason, Regime
+
+BLANK = "blank"  # The attribute in which a measured integer states its value at a point that has none.
 
 
 class Variable(NamedTuple):
@@ -13,6 +16,7 @@ class Variable(NamedTuple):
     fill: float = math.nan  # The value at a point that has none.
     extra: Literal["exponent", "component"] | None = None  # A dimension besides those of the grid.
     flags: type[enum.IntEnum] | None = None  # What its codes mean.
+    attrs: Mapping[str, str | int] = {}  # Further attributes, such as the `measurement` by which a figure knows it.
 
 
 CLASSIFIER = {

@@ -18,7 +18,7 @@ from jaxscan.engines.pool import cores
 from jaxscan.errors import warn
 from jaxscan.store import writer
 from jaxscan.store.layout import Layout
-from jaxscan.sweep import settings
+from jaxscan.sweep import measured, settings
 from jaxscan.sweep.handover import Handover
 from jaxscan.sweep.job import Job, prepare
 
@@ -78,7 +78,7 @@ def disk(layout: Layout, outputs: np.ndarray | None) -> float:
 def dry_run(arguments: Mapping[str, Any]) -> list[str]:
     """Make the checks that `scan(**arguments)` would make, and estimate its cost. Nothing is written."""
     began, store = time.perf_counter(), Path(arguments["store"]).expanduser().resolve()
-    given = {name: arguments.get(name) for name in (*settings.NAMES, "averages")}
+    given = {name: arguments.get(name) for name in (*settings.NAMES, *measured.NAMES)}
     job = prepare(arguments["model"], arguments["axes"], arguments["params"], arguments["initial"], given)
     layout = job.layout()
     begun = writer.existing(store, layout, job.attrs()) is not None

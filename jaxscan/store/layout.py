@@ -67,7 +67,7 @@ class Layout:
         for name, variable in sorted(variables.items(), key=lambda item: item[0] == "regime"):
             dims = [dim for dim in self.grid if (name, dim) != ("attractors", "start")]
             dims += [variable.extra] if variable.extra else []
-            attrs: dict[str, Any] = {"long_name": variable.long_name}
+            attrs: dict[str, Any] = {"long_name": variable.long_name, **variable.attrs}
             if flags := variable.flags:
                 meanings = " ".join(flag.name.lower() for flag in flags)
                 attrs |= {"flag_values": list(map(int, flags)), "flag_meanings": meanings}

@@ -12,7 +12,7 @@ from xarray.core import indexing
 
 from jaxscan.regime import Regime
 from jaxscan.store.layout import listed
-from jaxscan.variables import BASINS, CLASSIFIER, Variable
+from jaxscan.variables import BASINS, BLANK, CLASSIFIER, Variable
 
 
 def blank(result: xr.Dataset) -> xr.Dataset:
@@ -22,7 +22,9 @@ def blank(result: xr.Dataset) -> xr.Dataset:
     for name in {*listed(result.attrs), *BASINS}.intersection(result.data_vars):
         array = result[name].variable
         known = None if name in averages else (CLASSIFIER | BASINS).get(name)
-        values = indexing.LazilyIndexedArray(_Blanked(array, regime, known or Variable(name)))
+        values = indexing.LazilyIndexedArray(
+            _Blanked(array, regime, known or Variable(name, fill=array.attrs.get(BLANK, np.nan)))
+        )
         blanked[name] = xr.Variable(array.dims, values, array.attrs, array.encoding)
     return blanked
 
@@ -33,7 +35,7 @@ class _Blanked(xr.backends.BackendArray):
     def __init__(self, array: xr.Variable, regime: xr.Variable, meaning: Variable) -> None:
         self.array, self.regime, self.shape = array, regime, array.shape
         self.dtype = array.dtype if meaning.dtype == "real" else np.dtype(meaning.dtype)
-        self.fill = meaning.fill if meaning.dtype != "real" or array.dtype.kind == "f" else 0
+        self.fill = meaning.fill if self.dtype.kind == "f" or not np.isnan(meaning.fill) else 0
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)

@@ -29,12 +29,12 @@ _doubts = Cache[list[str]]()
 _unused = Cache[set[tuple[int, int]]]()
 
 
-def examine(grid: Grid, section: Section | None, averages: Mapping[str, StateFunction], dtype: np.dtype) -> Findings:
+def examine(grid: Grid, section: Section | None, measured: Mapping[str, StateFunction], dtype: np.dtype) -> Findings:
     """Raise `JaxscanError` if the model can't be run, and warn if it is probably not what was meant."""
     model = grid.model
     if len(model.state) > MAX_VARIABLES:
         raise JaxscanError(f"{model.name} has {len(model.state):,} variables; the limit is {MAX_VARIABLES:,}.")
-    written = parts.collect(model, section, averages)
+    written = parts.collect(model, section, measured)
     with precision(dtype):
         shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (len(model.state),), (len(model.params),))]
         traced = [writing.trace(model, part, shapes) for part in written]

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from jaxscan import engines
-from jaxscan.errors import JaxscanError, normalise, warn
-from jaxscan.model import Model, StateFunction
+from jaxscan.errors import JaxscanError, warn
+from jaxscan.model import Model
 from jaxscan.point import Limits, Measurement, System, stiffness
 from jaxscan.point.classify import report
 from jaxscan.point.classify.program import Classifier
 from jaxscan.point.dynamics import KINDS, solvers
-from jaxscan.point.observers import Average, Ranges
+from jaxscan.point.observers import Ranges
 from jaxscan.store.identity import AUTOMATIC
-from jaxscan.store.layout import FORMAT, LISTING, RESERVED, Layout, Tile
+from jaxscan.store.layout import FORMAT, LISTING, Layout, Tile
 from jaxscan.sweep import grid as grids
-from jaxscan.sweep import inspection, selfcheck, settings
+from jaxscan.sweep import inspection, measured, selfcheck, settings
 from jaxscan.sweep.cache import Cache
 from jaxscan.sweep.handover import Handover
 from jaxscan.sweep.settings import Settings
@@ -131,8 +131,7 @@ class Job:
     def attrs(self) -> dict[str, Any]:
         """What is being computed, as strings and numbers that any file format can hold."""
         model, box, (_, *measurements) = self.grid.model, self.grid.box(), self.system.measurements
-        averages = [each.name for each in measurements if isinstance(each, Average)]
-        others = [name for each in measurements for name in each.outputs if name not in averages]
+        functions = len(measured.functions(measurements))
         return {
             "jaxscan_format": FORMAT,
             LISTING: " ".join(report.variables(self.system)),
@@ -140,8 +139,8 @@ class Job:
             "traits": self.system.traits.dumps(),
             **self.grid.record(),
             **self.settings.record(),
-            **{key: " ".join(names) for key, names in (("averages", averages), ("measurements", others)) if names},
-            **inspection.fingerprints(self.findings, model, box, len(averages), fine=bool(self.system.switches)),
+            **measured.record(measurements),
+            **inspection.fingerprints(self.findings, model, box, functions, fine=bool(self.system.switches)),
             "fingerprint_box": json.dumps(box.tolist()),
         }
 
@@ -157,7 +156,7 @@ class Job:
 def prepare(
     model: object, axes: object, params: object, initial: object, given: Mapping, extra: Sequence[Measurement] = ()
 ) -> Job:
-    """Check the arguments of `scan`. `given` holds its settings and averages, and `extra` more measurements."""
+    """Check the arguments of `scan`. `given` holds its settings and measurements, and `extra` further ones."""
     if not isinstance(model, Model):
         raise JaxscanError(
             f"{getattr(model, '__name__', model)!r:.60} is not a model. "
@@ -165,28 +164,12 @@ def prepare(
         )
     grid, chosen = grids.make(model, axes, params, initial), settings.resolve(model, given)
     dtype = np.dtype(chosen.dtype)
-    averages = _averages(given.get("averages"))
-    findings = inspection.examine(grid, chosen.section, averages, dtype)
+    added = measured.collect(grid, chosen, given, extra)
+    findings = inspection.examine(grid, chosen.section, measured.functions(added), dtype)
     traits = KINDS[model.kind].traits(model, chosen.section, findings.uses_time)
     traits = traits._replace(jumps=bool(findings.switches and findings.switches.jumps))
     # The exponents that are zero by symmetry can't tell whether a cycle attracts, so one more is always computed.
     rank = min(max(chosen.exponents, 1 + traits.zero_exponents), len(model.state))
-    added = [*(Average(*named) for named in averages.items()), *extra]
-    names = [name for measurement in added for name in measurement.outputs]
-    if taken := [name for name in names if name in {*RESERVED, *grid.axes} or names.count(name) > 1]:
-        raise JaxscanError(f"An average can't be called {taken[0]!r}. Use an identifier that the result doesn't have.")
     methods = chosen.solver, chosen.section, (Ranges(), *added), findings.switches
     system = System(model, traits, dtype, chosen.exponents, rank, *methods)
     return Job(grid, chosen, system, findings, (model, grid.axes, params, initial, given, extra))
-
-
-def _averages(given: object) -> dict[str, StateFunction]:
-    if not isinstance(given, Mapping | None) or not all(map(callable, (given or {}).values())):
-        raise JaxscanError("averages takes a dict of functions of (u, p), such as {'biomass': lambda u, p: u.sum()}.")
-    averages: dict[str, StateFunction] = {}
-    for name, function in (given or {}).items():
-        key = normalise(str(name))
-        if not key.isidentifier() or key.startswith("__") or key in averages:
-            raise JaxscanError(f"An average can't be called {name!r}. Use an identifier that the result doesn't have.")
-        averages[key] = function
-    return averages

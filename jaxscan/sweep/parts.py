@@ -29,7 +29,7 @@ from jaxscan.model import (
 )
 
 Shapes = Sequence[jax.ShapeDtypeStruct]  # Those of t, u and params.
-Role = Literal["equations", "section", "period", "trigger", "reset", "average"]
+Role = Literal["equations", "section", "period", "trigger", "reset", "measured"]
 DYNAMICS: tuple[Role, ...] = ("equations", "trigger", "reset")  # The parts that shape an orbit.
 
 
@@ -42,7 +42,7 @@ class Part(NamedTuple):
     function: Callable[[Array, Array, Array], Array]
 
 
-def collect(model: Model, section: Section | None, averages: Mapping[str, StateFunction]) -> list[Part]:
+def collect(model: Model, section: Section | None, measured: Mapping[str, StateFunction]) -> list[Part]:
     """All the parts, in the order in which their values enter a fingerprint."""
     parts, name, n = list[Part](), model.name, len(model.state)
 
@@ -61,8 +61,8 @@ def collect(model: Model, section: Section | None, averages: Mapping[str, StateF
         written, arguments = (event.at, "p") if isinstance(event, Kick) else (event.condition, "tup")
         add(f"The trigger {what}", "trigger", written, arguments, 2, functools.partial(_trigger, model, event))
         add(f"The reset {what}", "reset", event.reset, "tup", n, functools.partial(reset, model, event))
-    for key, function in averages.items():
-        add(f"The average {key}", "average", function, "up", 1, functools.partial(_quantity, model, function))
+    for what, function in measured.items():
+        add(what, "measured", function, "up", 1, functools.partial(_quantity, model, function))
     return parts
 
 

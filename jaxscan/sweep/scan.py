@@ -17,11 +17,12 @@ from numpy.typing import DTypeLike
 from tqdm.auto import tqdm
 
 from jaxscan.errors import JaxscanError, warn
+from jaxscan.measure import Request
 from jaxscan.model import Axes, Model, Section, StateFunction, Values
 from jaxscan.point.classify import report
 from jaxscan.regime import Reason, Regime
 from jaxscan.store import identity, layout, memory, writer
-from jaxscan.sweep import assemble, settings, signs, summary
+from jaxscan.sweep import assemble, measured, settings, signs, summary
 from jaxscan.sweep.cluster import Cluster
 from jaxscan.sweep.job import Job, prepare
 from jaxscan.sweep.local import Local
@@ -48,6 +49,7 @@ def scan(
     section: Section | None = None,
     exponents: int | None = None,
     averages: Mapping[str, StateFunction] | None = None,
+    measure: Mapping[str, Request] | None = None,
     solver: Any = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -77,6 +79,7 @@ def scan(
         section: Count crossings of this surface instead.
         exponents: How many of the largest Lyapunov exponents to compute. Default: all.
         averages: Functions of (u, p), by name. The time average of each becomes a variable of the result.
+        measure: Measurements from `js.measure`, by name. Each adds variables under that name to the result.
         solver: An adaptive Runge-Kutta solver from diffrax, or its name, or "Rodas5P". If none is named, points that
             turn out stiff are computed by Rodas5P.
         rtol: The solver's relative tolerance. By default it is 1e-8, and 1e-5 while an orbit is clearly chaotic.
@@ -89,7 +92,7 @@ def scan(
         progress: Whether to show a bar. By default it appears in a terminal or a notebook.
     """
     given = locals()
-    job = prepare(model, axes, params, initial, {name: given[name] for name in (*settings.NAMES, "averages")})
+    job = prepare(model, axes, params, initial, {name: given[name] for name in (*settings.NAMES, *measured.NAMES)})
     if job.system.switches and job.system.switches.ignores_equality:
         warn(
             f"{model.name} uses == or != on a surface where its field jumps. That case is ignored: an orbit stays on "
