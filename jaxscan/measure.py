@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxscan.errors import JaxscanError, choose, count, number
@@ -18,9 +19,9 @@ __all__ = ["extremes", "kneading", "rotation", "spikes"]
 Level = float | Callable[[Parameters], ArrayLike]  # A number, or a function of p.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Request:
-    """A measurement as it was asked for. It has met no model yet."""
+    """A measurement as it was asked for. Equality ignores its functions, which are told apart by their traces."""
 
     kind: str  # The name of the function that made it.
     variable: str | StateFunction
@@ -31,6 +32,37 @@ class Request:
             raise JaxscanError(
                 f"{self.kind} takes a variable's name, such as 'x', or a function of (u, p), not {self.variable!r:.60}."
             )
+
+    def __repr__(self) -> str:
+        options = (f"{name}={_spell(value)}" for name, value in self.options.items() if value is not None)
+        return f"{self.kind}({', '.join([_spell(self.variable), *options])})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Request) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def functions(self) -> dict[str, StateFunction]:
+        """The user's functions in it, as functions of (u, p), by their roles."""
+        levels = {name: self.options.get(name) for name in ("threshold", "gap")}
+        levels |= {f"border {i}": border for i, border in enumerate(self.options.get("borders", ()), 1)}
+        found = {role: _of_state(level) for role, level in levels.items() if callable(level)}
+        if isinstance(section := self.options.get("at"), Section):
+            found["section"] = section.function
+        return found if isinstance(self.variable, str) else {"function": self.variable} | found
+
+
+def _spell(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_spell, value))}]"
+    if isinstance(value, Section):
+        return f"Section(function, {value.direction})"
+    return "function" if callable(value) else repr(value)
+
+
+def _of_state(level: Callable[[Parameters], ArrayLike]) -> StateFunction:
+    return lambda u, p: level(p)
 
 
 def rotation(variable: str | StateFunction, *, circumference: float | None = None) -> Request:
@@ -80,6 +112,7 @@ def kneading(
     at: str | Section | None = None,
     borders: Level | Sequence[Level] = 0.0,
     skip: int = 0,
+    search: int = 0,
 ) -> Request:
     """The orbit's first symbols, from its very start, as the digits of an integer. The first symbol leads.
 
@@ -94,18 +127,20 @@ def kneading(
         borders: The values that divide the symbols, in rising order, as numbers or functions of `p`. A symbol is the
             number of borders that lie below the variable, so two borders give the digits 0, 1 and 2.
         skip: How many symbols to leave out first.
+        search: Look through so many more for the variable's greatest value, and begin there. With a long `skip`, that
+            gives a word of the attractor itself, whatever the start.
     """
     if not isinstance(at, Section | None):
         at = choose(at, ("peaks", "maxima", "minima", "iterates"), "value", " for at")
-    several = isinstance(borders, Sequence | np.ndarray) and not isinstance(borders, str) and np.ndim(borders) == 1
-    levels = tuple(_level(border, "A border") for border in (borders if several else [borders]))  # type: ignore
+    given = borders.tolist() if isinstance(borders, np.ndarray | Array) else borders
+    levels = tuple(_level(border, "A border") for border in (given if isinstance(given, list | tuple) else [given]))
     fixed = [level for level in levels if not callable(level)]
     if not levels or fixed != sorted(set(fixed)):
         raise JaxscanError(
             f"borders takes one or more values in rising order, such as [0.2, 0.7], not {borders!r:.60}."
         )
-    numbers = {"symbols": count(symbols, "symbols"), "skip": count(skip, "skip", at_least=0)}
-    return Request("kneading", variable, {"at": at, "borders": levels, **numbers})
+    passed = {"skip": count(skip, "skip", at_least=0), "search": count(search, "search", at_least=0)}
+    return Request("kneading", variable, {"symbols": count(symbols, "symbols"), "at": at, "borders": levels, **passed})
 
 
 def _level(value: object, what: str, above: float | None = None) -> Level:

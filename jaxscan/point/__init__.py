@@ -4,6 +4,6 @@ The names here are the core, on which the dynamics, the observers and the two pr
 """
 
 from jaxscan.point.control import larger, pick, repeat, smaller, when
-from jaxscan.point.interfaces import KINDS, Dynamics, Measurement, Observer, Orbit, Step
+from jaxscan.point.interfaces import KINDS, Dynamics, Ending, Measurement, Observer, Orbit, Step
 from jaxscan.point.segment import Arc, Iterates, Segment
 from jaxscan.point.system import Limits, Point, Space, System

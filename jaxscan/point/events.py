@@ -5,6 +5,7 @@ advises: the loop takes the step again, ending at the cubic's zero, until the ze
 that interpolation is harmless (Shampine and Thompson, "Event location for ordinary differential equations", 2000).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,20 +62,33 @@ def falling_root(level: Arc) -> Array:
     return a + width * jnp.where((a == 0) & (level.start_slope > 0), 1, root(part))
 
 
-def locate(segment: Segment, level: Arc, direction: int, precision: float | None, retake: Array) -> Location:
+def far_root(level: Arc) -> Array:
+    """As `falling_root`, for a cubic that begins on either side of zero."""
+    return falling_root(Arc(*(jnp.where(level.start > 0, part, -part) for part in level)))
+
+
+def locate(
+    segment: Segment,
+    level: Arc,
+    direction: int,
+    precision: float | None,
+    retake: Array,
+    solve: Callable[[Arc], Array] = root,
+) -> Location:
     """Look for a zero of the level, which is given along the segment.
 
     Args:
         precision: How near the zero must be to an end of the segment, as a share of the natural step. With None it
             is only counted.
         retake: Whether the step may be taken again. This must be false where the level is only numerical noise.
+        solve: How to find the zero of the cubic.
     """
     passed, whole = passes(level, direction), jnp.ones_like(level.start)
     split = retake & may_graze(level) & (segment.length > _SHORTEST_SPLIT * segment.natural)
     found = Location(passed, whole, jnp.where(split, 0.5, whole))
 
     def refine(found: Location) -> Location:
-        s, margin = root(level), (precision or 0) * segment.natural / segment.length
+        s, margin = solve(level), (precision or 0) * segment.natural / segment.length
         return Location(passed, s, jnp.where(retake & (smaller(s, 1 - s) > margin), s + _OVERSHOOT * margin, whole))
 
     return found if precision is None else when(passed & ~split, refine, found)

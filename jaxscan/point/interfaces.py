@@ -141,12 +141,25 @@ class Observer(abc.ABC, Generic[State]):
         return None
 
 
+class Ending(NamedTuple):
+    """What a scan has found out about an orbit."""
+
+    point: Point
+    u: Array  # The final state.
+    rests: Array  # It is a fixed point.
+    cycle_time: Array  # It is NaN unless the orbit is periodic.
+
+
 class Measurement(Observer[State]):
     """An observer whose results become variables of a scan's result.
 
     A scan joins the rounds into whole cycles or windows, and finishes the one on which the point's label rests.
     Measurements that compare equal share a compiled program, so a frozen dataclass suits one that has options.
     """
+
+    # It measures the orbit's beginning instead, transient and all. Its latest state is finished, even if the orbit is
+    # lost. While it `wants_more`, the orbit goes on, and never with coarse steps.
+    from_start: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -160,3 +173,11 @@ class Measurement(Observer[State]):
     @abc.abstractmethod
     def finish(self, system: System, state: State, time: Array) -> Mapping[str, Array]:
         """The value of each output, given the state for a piece of orbit that lasts this `time`."""
+
+    def amend(self, system: System, values: dict[str, Array], ending: Ending) -> dict[str, Array]:
+        """The finished values, with whatever follows from the orbit's label."""
+        return values
+
+    def wants_more(self, state: State) -> Array:
+        """See `from_start`."""
+        return jnp.array(False)

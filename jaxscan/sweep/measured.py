@@ -1,13 +1,20 @@
 """Turn a scan's `averages` and `measure` into the observers that compute them."""
 
+import dataclasses
+import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxscan.errors import JaxscanError, normalise
-from jaxscan.model import StateFunction
-from jaxscan.point import Measurement
-from jaxscan.point.observers import Average
+import numpy as np
+
+from jaxscan.errors import JaxscanError, choose, normalise
+from jaxscan.measure import Request
+from jaxscan.model import Section, StateFunction
+from jaxscan.point import KINDS, Measurement
+from jaxscan.point.observers import Average, Extremes, Kneading, OfSignal, Spikes
 from jaxscan.store.layout import RESERVED
+from jaxscan.sweep import turning
 from jaxscan.sweep.grid import Grid
 from jaxscan.sweep.settings import Settings
 
@@ -18,32 +25,78 @@ def collect(
     grid: Grid, settings: Settings, given: Mapping[str, Any], extra: Sequence[Measurement]
 ) -> list[Measurement]:
     """The averages, then the other measurements that are `given`, then the `extra` ones."""
-    added = [*(Average(*named) for named in _averages(given.get("averages")).items()), *extra]
-    names = [name for measurement in added for name in measurement.outputs]
-    if taken := [name for name in names if name in {*RESERVED, *grid.axes} or names.count(name) > 1]:
-        raise JaxscanError(f"An average can't be called {taken[0]!r}. Use an identifier that the result doesn't have.")
+    averages, requests = given.get("averages"), given.get("measure")
+    if not isinstance(averages, Mapping | None) or not all(map(callable, (averages or {}).values())):
+        raise JaxscanError("averages takes a dict of functions of (u, p), such as {'biomass': lambda u, p: u.sum()}.")
+    if not isinstance(requests, Mapping | None) or not all(isinstance(x, Request) for x in (requests or {}).values()):
+        raise JaxscanError("measure takes a dict of names and measurements, such as {'s': js.measure.spikes('v')}.")
+    added = [
+        *(Average(_name(name, "An average"), function) for name, function in (averages or {}).items()),
+        *(_observer(_name(name, "A measurement"), each, grid, settings) for name, each in (requests or {}).items()),
+        *extra,
+    ]
+    taken = {*RESERVED, *grid.axes}
+    for each in added:
+        if clash := taken.intersection(each.outputs):
+            raise _misnamed("An average" if isinstance(each, Average) else "A measurement", min(clash))
+        taken.update(each.outputs)
     return added
+
+
+def _name(name: object, what: str) -> str:
+    key = normalise(str(name))
+    if not key.isidentifier() or key.startswith("__"):
+        raise _misnamed(what, name)
+    return key
+
+
+def _misnamed(what: str, name: object) -> JaxscanError:
+    return JaxscanError(f"{what} can't be called {name!r}. Use an identifier that the result doesn't have.")
+
+
+def _observer(name: str, request: Request, grid: Grid, settings: Settings) -> Measurement:
+    model, index = grid.model, None
+    discrete = KINDS[model.kind].discrete
+    if isinstance(request.variable, str):
+        variable = choose(request.variable, model.state, "variable", f" in the measurement {name}")
+        request, index = dataclasses.replace(request, variable=variable), list(model.state).index(variable)
+    if request.kind == "rotation":
+        return turning.rotation(name, request, index, grid, discrete)
+    if request.kind == "spikes":
+        return Spikes(name, request, index)
+    if request.kind == "extremes":
+        if index is not None and request.variable in model.angles:
+            raise JaxscanError(f"{request.variable} is an angle, so read its range from the minimum and the maximum.")
+        return Extremes(name, request, index)
+    at = request.options["at"] or ("iterates" if discrete else "peaks")
+    if isinstance(at, Section) and discrete:
+        raise JaxscanError(f"{model.name} is a map, so it crosses no section. Leave at= out of the kneading {name}.")
+    if at == "iterates" and not discrete and model.forcing_period is None:
+        raise JaxscanError(f"{model.name} has no forcing_period, so it has no iterates. Take {name} at its maxima.")
+    observer = Kneading(name, dataclasses.replace(request, options={**request.options, "at": at}), index)
+    # A point's outputs are floats, which hold whole numbers only up to their precision.
+    most = int((np.finfo(settings.dtype).nmant + 1) / math.log2(observer.alphabet))
+    if request.options["symbols"] > most:
+        raise JaxscanError(
+            f"In {settings.dtype}, the kneading {name} can hold {most} symbols at most. "
+            "Lower symbols, and take later ones in a second kneading with skip=."
+        )
+    return observer
 
 
 def functions(measurements: Sequence[Measurement]) -> dict[str, StateFunction]:
     """The user's functions in them, each under its name as the subject of a sentence."""
-    return {f"The average {each.name}": each.function for each in measurements if isinstance(each, Average)}
+    found = {f"The average {each.name}": each.function for each in measurements if isinstance(each, Average)}
+    for each in (each for each in measurements if isinstance(each, OfSignal)):
+        found |= {f"The {role} of the measurement {each.name}": f for role, f in each.request.functions().items()}
+    return found
 
 
 def record(measurements: Sequence[Measurement]) -> dict[str, str]:
     """The attributes that tell what was measured."""
     averages = [each.name for each in measurements if isinstance(each, Average)]
     others = [name for each in measurements for name in each.outputs if name not in averages]
-    return {key: " ".join(names) for key, names in (("averages", averages), ("measurements", others)) if names}
-
-
-def _averages(given: object) -> dict[str, StateFunction]:
-    if not isinstance(given, Mapping | None) or not all(map(callable, (given or {}).values())):
-        raise JaxscanError("averages takes a dict of functions of (u, p), such as {'biomass': lambda u, p: u.sum()}.")
-    averages: dict[str, StateFunction] = {}
-    for name, function in (given or {}).items():
-        key = normalise(str(name))
-        if not key.isidentifier() or key.startswith("__") or key in averages:
-            raise JaxscanError(f"An average can't be called {name!r}. Use an identifier that the result doesn't have.")
-        averages[key] = function
-    return averages
+    calls = {each.name: repr(each.request) for each in measurements if isinstance(each, OfSignal)}
+    attrs = {"averages": " ".join(averages), "measurements": " ".join(others)}
+    attrs["measure"] = json.dumps(calls, ensure_ascii=False) if calls else ""
+    return {name: text for name, text in attrs.items() if text}

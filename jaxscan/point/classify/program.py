@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxscan.point import Limits, Orbit, Point, System, health, larger, loop, pick, smaller, stiffness, tangents, when
-from jaxscan.point.classify import cycles, extinction, report, summary, tolerance, windows
+from jaxscan.point.classify import cycles, extinction, overtime, report, summary, tolerance, windows
 from jaxscan.point.classify.state import State
 from jaxscan.point.classify.summary import Growth, Summary
 from jaxscan.point.classify.windows import Verdict, Window
@@ -21,9 +21,12 @@ _STIFF = 1.5  # An explicit step that contracts a tangent by more e-folds is lim
 
 
 class Classifier:
-    def __init__(self, system: System, hands_over: bool = False) -> None:
-        """If it `hands_over`, a point fails as stiff as soon as a stiff solver would be much faster."""
-        self.hands_over = hands_over
+    def __init__(self, system: System, hands_over: bool = False, in_phase: bool = False) -> None:
+        """If it `hands_over`, a point fails as stiff as soon as a stiff solver would be much faster.
+
+        With `in_phase`, a forced flow ends at phase zero even if the settings say just how long it lasts.
+        """
+        self.hands_over, self.in_phase = hands_over, in_phase
         self.system, self.dtype, self.dynamics = system, system.dtype, KINDS[system.kind](system)
         self.observers = (summary.counter(system), *system.measurements)
         self.inputs = len(system.model.params) + system.size + len(Limits._fields)
@@ -59,7 +62,10 @@ class Classifier:
         return limits._replace(duration=effort * limits.duration, max_duration=effort * limits.max_duration)
 
     def done(self, state: State) -> Array:
-        return state.done
+        return state.done & (self._overtime(state) == 0)
+
+    def _overtime(self, state: State) -> Array | int:
+        return overtime.left(self.system, state, self.in_phase) if overtime.possible(self.system) else 0
 
     def finish(self, state: State) -> Array:
         u, t = self.dynamics.position(state.orbit), state.orbit.t
@@ -83,8 +89,13 @@ class Classifier:
 
     def advance(self, state: State) -> State:
         peak = state.search.peak
-        state, passes, swing, piece = self._round(state, jnp.where(state.done, 0, self._span(state)))
-        state = self._measure(state, passes, swing, piece)
+        state, passes, swing, piece = self._round(
+            state, jnp.where(state.done, self._overtime(state), self._span(state))
+        )
+        if overtime.possible(self.system):
+            state = when(~state.done, lambda state: self._measure(state, passes, swing, piece), state)
+        else:
+            state = self._measure(state, passes, swing, piece)
         exhausted = (state.steps > state.point.limits.max_steps) | (state.crawl >= stiffness.PATIENCE)
         spent = (exhausted | (piece.steps == 0)) & ~state.done
         lost = health.check(self.dynamics, state.point, state.orbit, piece.range, peak, spent)
@@ -125,7 +136,8 @@ class Classifier:
     def _round(self, state: State, span: Array) -> tuple[State, Passes, Swing, Summary]:
         """Run the loop for one round, and sum up what its observers saw."""
         system, dynamics, before = self.system, self.dynamics, state.orbit
-        point = tolerance.for_round(state.point, state.streak, state.search)
+        streak = state.streak._replace(coarse=state.streak.coarse & ~overtime.awaited(system, state))
+        point = tolerance.for_round(state.point, streak, state.search)
         returns = state.search.observer(system, point)
         afresh = Stretching(), Swings()
         observed = *(each.empty(system) for each in afresh), returns.carry_over(system, state.search.passes)

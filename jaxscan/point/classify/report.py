@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import System, pick
+from jaxscan.point import Ending, System, pick
 from jaxscan.point.classify.state import State
 from jaxscan.regime import Reason, Regime
 from jaxscan.variables import CLASSIFIER, Variable
@@ -58,29 +58,27 @@ def write(system: System, state: State, u: Array, t: Array, reason: Array, doubt
         exponents, errors = pick(missing, (jnp.nan, jnp.nan), (exponents, errors))
     negated, errors = jax.lax.sort((-exponents, errors), num_keys=1)
     exponents, errors = -negated[: system.exponents], errors[: system.exponents]
+    rests, space = state.regime == Regime.FIXED_POINT, system.space
+    if system.traits.discrete and system.traits.angles:
+        u = jnp.where(rests & (space.turns(u) > _WHOLE_TURN), 0, u)
+    ending = Ending(state.point, system.flush(space.wrap(u)), rests, jnp.where(periodic, cycle.time, jnp.nan))
     values = {
         "lyapunov": exponents,
         "lyapunov_error": errors,
         "period": jnp.where(periodic, cycle.period, 0),
-        "cycle_time": jnp.where(periodic, cycle.time, jnp.nan),
+        "cycle_time": ending.cycle_time,
         "kaplan_yorke": _kaplan_yorke(system, exponents, errors),
         "extinct": jnp.where(settled, cycle.extinct, verdict.extinct),
-        "final_state": system.flush(system.space.wrap(u)),
+        "final_state": ending.u,
     }
     of_cycle = periodic | (settled & (state.point.limits.early_exit > 0))
     measured, time = pick(of_cycle, (cycle.measured, cycle.measured_time), (whole.measured, whole.time))
-    for measurement, its_state in zip(system.measurements, measured, strict=True):
-        values |= measurement.finish(system, its_state, time)
-    # An angle that settles on zero has visited both ends of its range.
-    if system.traits.discrete and system.traits.angles:
-        space, rests = system.space, system.space.angles & (state.regime == Regime.FIXED_POINT)
-        place = jnp.where(space.turns(u) > _WHOLE_TURN, 0, u)
-        values |= {
-            name: jnp.where(rests, place, values[name]) for name in ("minimum", "maximum", "average", "final_state")
-        }
-    lost = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED)
-    described = variables(system)
+    lost, described = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED), variables(system)
+    opening: dict[str, Array] = {}
+    for each, its_state, latest in zip(system.measurements, measured, state.observed[1:], strict=True):
+        finished = each.finish(system, latest if each.from_start else its_state, time)
+        (opening if each.from_start else values).update(each.amend(system, dict(finished), ending))
     values = {name: jnp.where(lost, described[name].fill, x) for name, x in values.items()}
-    values = {"regime": state.regime, "reason": reason} | values
+    values = {"regime": state.regime, "reason": reason} | values | opening
     parts = [*(values[name] for name in described), t]
     return jnp.concatenate([jnp.ravel(part).astype(system.dtype) for part in parts])

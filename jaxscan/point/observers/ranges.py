@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Measurement, Segment, System, larger, smaller
+from jaxscan.point import Ending, Measurement, Segment, System, larger, smaller
 from jaxscan.variables import Variable
 
 _WHOLE_TURN = 0.999  # An angle that covers this share of its circle is taken to rotate.
@@ -54,3 +54,9 @@ class Ranges(Measurement[Range]):
             values += space.wrap(values[2], 0.5) - values[2]
             values = jnp.where(rotates, np.outer([0, 1, np.nan], space.circles).astype(system.dtype), values)
         return {name: system.flush(value) for name, value in zip(self.outputs, values, strict=True)}
+
+    def amend(self, system: System, values: dict[str, Array], ending: Ending) -> dict[str, Array]:
+        """A map's angle that settles on zero has visited both ends of its range."""
+        if not (system.traits.discrete and system.traits.angles):
+            return values
+        return {name: jnp.where(system.space.angles & ending.rests, ending.u, x) for name, x in values.items()}

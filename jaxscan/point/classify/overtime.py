@@ -1,0 +1,39 @@
+"""An orbit that has its label may have to run on: for a measurement of its beginning, or to phase zero of its forcing.
+
+Only there is a forced flow's final state a start that leads to the same attractor. Overtime changes no label, unless
+the orbit is lost in it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscan.model import forcing_period
+from jaxscan.point import System
+from jaxscan.point.classify.state import State
+from jaxscan.regime import Regime
+
+_EARLY, _NEAR = 64, 16  # In rounding errors. The orbit ends just short of phase zero, and so before a kick there.
+
+
+def possible(system: System) -> bool:
+    return system.traits.forced or any(each.from_start for each in system.measurements)
+
+
+def awaited(system: System, state: State) -> Array:
+    """Whether a measurement needs more of the orbit."""
+    pairs = zip(system.measurements, state.observed[1:], strict=True)
+    return jnp.any(jnp.array([False, *(each.wants_more(its) for each, its in pairs if each.from_start)]))
+
+
+def left(system: System, state: State, always_in_phase: bool) -> Array:
+    """The time for which an orbit with a label must still be followed. It is infinite if that is not yet known."""
+    limits, time = state.point.limits, system.zeros()
+    if system.traits.forced:
+        period = forcing_period(system.model, state.point.params)
+        ahead = period * (1 - _EARLY * system.eps) - state.orbit.t
+        time = jnp.where(jnp.abs(ahead) > _NEAR * system.eps * period, ahead % period, 0)
+        # If the settings say just how long the orbit lasts, it ends then.
+        fixed = (limits.duration_in_steps == 0) & ((limits.early_exit == 0) | (limits.max_duration <= limits.duration))
+        time = jnp.where(fixed & (state.window.left <= 0) & (not always_in_phase), 0, time)
+    lost = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED) | (state.steps > limits.max_steps)
+    return jnp.where(lost, 0, jnp.where(awaited(system, state), jnp.inf, time))

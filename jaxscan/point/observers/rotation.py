@@ -1,0 +1,85 @@
+"""The rotation number: how many turns an angle makes, on average."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscan.model import forcing_period
+from jaxscan.point import Ending, Segment, System, larger
+from jaxscan.point.observers.signals import OfSignal
+from jaxscan.variables import Variable
+
+_LONGEST = 0.25  # The most turns in one step of a flow, so that the short way round is the way that the angle took.
+_SHORTEST = 1e-6  # A share of the natural step. An angle that leaps within less than this is left to leap.
+_WHOLE = 0.01  # The turns in a cycle are a whole number if they are this near to one.
+_MEMORY = 16  # The usual advance of a map is the circular mean over about so many iterates.
+_FIRST_GUESS = 0.1  # It has no symmetry that could hold it opposite that mean.
+
+
+class Winding(NamedTuple):
+    turns: Array
+    usual: Array  # The mean of a map's latest advances, if they are known only modulo 1.
+    keep: Array  # See `Observer.keep`.
+
+
+@dataclasses.dataclass(frozen=True)
+class Rotation(OfSignal[Winding]):
+    circumference: float
+    # How far a map's next iterate moves the angle, as a function of (u, params), with the map's own wraps taken out.
+    advance: Callable[[Array, Array], Array] | None = dataclasses.field(default=None, compare=False)
+    wraps: tuple[bool, ...] = ()  # Which of the map's roundings those are.
+    modulo: bool = False  # The advance is known only up to whole turns.
+
+    @property
+    def outputs(self) -> dict[str, Variable]:
+        return {self.name: self.describe("rotation number" + " modulo 1" * self.modulo)}
+
+    def empty(self, system: System) -> Winding:
+        return Winding(system.zeros(), system.zeros() + _FIRST_GUESS, system.zeros() + 1)
+
+    def carry_over(self, system: System, state: Winding) -> Winding:
+        return state._replace(turns=system.zeros())
+
+    def keep(self, updated: Winding) -> Array:
+        return updated.keep
+
+    def update(self, state: Winding, segment: Segment) -> Winding:
+        if self.advance is None:
+            (arc,) = self.arcs(segment)
+            rise = (arc.end - arc.start) / self.circumference
+            rise -= jnp.round(rise)
+            pace = larger(jnp.abs(rise), larger(jnp.abs(arc.start_slope), jnp.abs(arc.end_slope)) / self.circumference)
+            hasty = (pace > _LONGEST) & (segment.length > _SHORTEST * segment.natural) & jnp.any(segment.moves)
+            return Winding(state.turns + rise, state.usual, jnp.where(hasty, 0.5, jnp.ones_like(rise)))
+        turns, usual, keep = state
+        for u in segment.arc.start, *segment.states()[:-1]:
+            rise = self.advance(u, segment.point.params) / self.circumference
+            if self.modulo:  # On an invariant circle, every advance lies near the mean, even if that is half a turn.
+                rise -= jnp.round(rise - usual)
+                usual += jnp.sin(math.tau * (rise - usual)) / (math.tau * _MEMORY)
+            turns += rise
+        return Winding(turns, usual, keep)
+
+    def join(self, earlier: Winding, later: Winding) -> Winding:
+        return later._replace(turns=earlier.turns + later.turns)
+
+    def finish(self, system: System, state: Winding, time: Array) -> dict[str, Array]:
+        return {self.name: state.turns / time}
+
+    def amend(self, system: System, values: dict[str, Array], ending: Ending) -> dict[str, Array]:
+        """Count in forcing periods if there are any, and give a cycle its exact ratio."""
+        traits, rate, cycle = system.traits, values[self.name], ending.cycle_time
+        if traits.forced:
+            period = forcing_period(system.model, ending.point.params)
+            rate, cycle = rate * period, jnp.round(cycle / period)
+        cycle = jnp.where(ending.rests, 1, cycle)  # A map's fixed point may make whole turns in each iterate.
+        turns = jnp.round(rate * cycle)
+        locked = jnp.abs(rate * cycle - turns) < _WHOLE
+        if self.modulo:
+            turns, rate = turns - cycle * jnp.ceil(turns / cycle - 0.5), rate - jnp.ceil(rate - 0.5)
+        rate = jnp.where(locked, jnp.where(turns == 0, 0, turns / cycle), rate)
+        return {self.name: rate if traits.discrete else jnp.where(ending.rests, 0, rate)}

@@ -1,0 +1,90 @@
+"""What the measurements of `js.measure` share. Each follows a signal: a variable, or a function of the state."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscan.measure import Level, Request
+from jaxscan.model import quantity
+from jaxscan.point import Arc, Measurement, Segment, System, events, larger, smaller
+from jaxscan.point.interfaces import State
+from jaxscan.variables import Variable
+
+_PRECISION = 0.003  # See `events.locate`. It leaves a ten-thousandth of the cubic's error.
+
+
+@dataclasses.dataclass(frozen=True)
+class OfSignal(Measurement[State]):
+    name: str
+    request: Request
+    index: int | None  # The position of the variable in the state, unless the signal is a function.
+
+    def describe(self, long_name: str, measurement: str = "") -> Variable:
+        """An output of floats."""
+        return Variable(long_name, attrs={"measurement": measurement or self.request.kind})
+
+    def value(self, segment: Segment, u: Array) -> Array:
+        system, function = segment.system, self.request.variable
+        if isinstance(function, str):
+            return u[self.index]
+        return quantity(system.model, function, system.space.wrap(u), segment.point.params)
+
+    def level(self, segment: Segment, level: Level) -> Array:
+        """The value of an option that may depend on the parameters."""
+        function = level if callable(level) else lambda p: level
+        return quantity(segment.system.model, lambda u, p: function(p), segment.arc.end, segment.point.params)
+
+    def arcs(self, segment: Segment) -> list[Arc]:
+        """The signal along a step, or a straight line for each iterate."""
+        if not segment.system.traits.discrete:
+            return [segment.arc.of(lambda u: self.value(segment, u))]
+        values = [self.value(segment, u) for u in (segment.arc.start, *segment.states())]
+        return [Arc(a, b, b - a, b - a) for a, b in itertools.pairwise(values)]
+
+    def noise(self, segment: Segment) -> Array:
+        """The largest change in the signal that numerical error could account for."""
+        u = segment.arc.end
+        # The weights have no simple ratios, so that the errors in a difference of two variables don't cancel.
+        weights = (1 + 0.618 * np.arange(len(u)) % 1).astype(u.dtype)
+        return jnp.abs(jax.jvp(lambda u: self.value(segment, u), (u,), (weights * segment.point.noise(u),))[1])
+
+    def keep_to_turn(self, segment: Segment, arc: Arc) -> Array:
+        """The share of the segment to keep, so that a step ends at each maximum and minimum of the signal."""
+        if segment.system.traits.discrete:
+            return jnp.ones_like(arc.end)
+        return locate(segment, arc.derivative(), 0, moves(arc, self.noise(segment))).keep
+
+
+def locate(segment: Segment, level: Arc, direction: int, retake: Array) -> events.Location:
+    """As `events.locate`. A step may begin just past one zero and hold the next, so the first must not mislead it."""
+    return events.locate(segment, level, direction, _PRECISION, retake, events.far_root)
+
+
+def moves(arc: Arc, noise: Array) -> Array:
+    return larger(jnp.abs(arc.end - arc.start), jnp.abs(arc.start_slope)) > noise
+
+
+class Zigzag(NamedTuple):
+    """The turns of a sequence. One counts when the values have gone back from it by more than a margin."""
+
+    direction: Array  # 1 while they rise, -1 while they fall, and 0 until that is known.
+    low: Array  # The extremes since the last turn. Only the one that lies ahead is current.
+    high: Array
+
+    @classmethod
+    def begin(cls, system: System) -> "Zigzag":
+        zero = system.zeros()
+        return cls(zero, zero + jnp.inf, zero - jnp.inf)
+
+    def add(self, value: Array, margin: Array | float) -> tuple["Zigzag", Array, Array]:
+        """Also say whether this value shows that `self.high` was a maximum, and that `self.low` was a minimum."""
+        falls = (self.direction >= 0) & (value < self.high - margin)
+        rises = (self.direction <= 0) & (value > self.low + margin)
+        low, high = jnp.where(falls, value, smaller(value, self.low)), jnp.where(rises, value, larger(value, self.high))
+        direction = jnp.where(falls, -1, jnp.where(rises, 1, self.direction))
+        return Zigzag(direction, low, high), falls & (self.direction > 0), rises & (self.direction < 0)
