@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import os
+import re
 import traceback
 import unicodedata
 import warnings
@@ -28,8 +29,12 @@ def warn(message: str) -> None:
 
 
 def normalise(name: str) -> str:
-    """Spell a name as Python does, so that the micro sign and the Greek mu are one name."""
-    return unicodedata.normalize("NFKC", name)
+    """Spell a name as Python does, so that the micro sign and the Greek mu are one name.
+
+    An array's entry is spelt "A[0,1]", which "A[0, 1]" and "A[0][1]" also mean.
+    """
+    name = unicodedata.normalize("NFKC", name)
+    return re.sub(r"\s*([][,])\s*", r"\1", name).replace("][", ",") if "[" in name else name
 
 
 def choose(name: object, known: Iterable[str], what: str, where: str = "") -> str:
@@ -38,11 +43,28 @@ def choose(name: object, known: Iterable[str], what: str, where: str = "") -> st
     text = normalise(str(name))
     if text in known:
         return text
-    folded = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(text.casefold(), folded, n=1, cutoff=0.5)
+    groups, base = _groups(known), text.partition("[")[0]
+    if groups.get(base, [base]) != [base]:
+        cause = f"{text}{where} is a whole array" if text == base else f"There is no entry {text}{where}"
+        raise JaxscanError(f"{cause}. Name one of the entries {listing(groups[base])}.")
+    folded = {option.casefold(): option for option in groups}
+    nearest = difflib.get_close_matches(base.casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    choices = ", ".join(known[:24]) + (", ..." if len(known) > 24 else "")
-    raise JaxscanError(f"Unknown {what} {name!r}{where}.{hint} Choices: {choices or 'none'}.")
+    raise JaxscanError(f"Unknown {what} {name!r}{where}.{hint} Choices: {listing(known)}.")
+
+
+def listing(names: Iterable[str]) -> str:
+    """The first two dozen names, with an array as the span of its entries, such as "K, w[0] to w[9]"."""
+    spans = [group[0] if len(group) == 1 else f"{group[0]} to {group[-1]}" for group in _groups(names).values()]
+    return ", ".join(spans[:24]) + (", ..." if len(spans) > 24 else "") or "none"
+
+
+def _groups(names: Iterable[str]) -> dict[str, list[str]]:
+    """The entries of each array under its name. Any other name is a group of its own."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(name.partition("[")[0], []).append(name)
+    return groups
 
 
 def check_axis_names(names: Iterable[object], reserved: Iterable[str]) -> None:

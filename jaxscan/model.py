@@ -1,6 +1,8 @@
 """What a model is: a JAX function, with names and defaults for its variables and parameters."""
 
 import dataclasses
+import json
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -12,6 +14,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
+from jaxscan.entries import Table, declare
 from jaxscan.errors import JaxscanError, choose, normalise, number
 
 # These names mark where a user's function begins and ends in a traced program. See `compiler/written.py`.
@@ -36,7 +39,7 @@ class Parameters:
 
 StateFunction = Callable[[Array, Parameters], ArrayLike]  # A user's function of (u, p).
 Equation = Callable[[Array, Array, Parameters], Any]  # A user's function of (t, u, p).
-Values = Mapping[str, float] | None  # Numbers by name, such as the arguments `params` and `initial`.
+Values = Mapping[str, Any] | None  # Numbers and arrays by name, such as the arguments `params` and `initial`.
 Axes = Mapping[str, np.typing.ArrayLike]
 Decorator = Callable[[Callable[..., Any]], "Model"]
 Period = float | Callable[[Parameters], ArrayLike] | None
@@ -91,13 +94,27 @@ class Kick:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A flow or a map, as made by `flow` or `discrete_map`. Calling it calls the function that it wraps."""
+    """A flow or a map. Make one with `flow` or `discrete_map`, or take one from `js.models`.
+
+    Calling a model calls the function that it wraps. A model never changes, but
+    `dataclasses.replace(model, params=model.params | {"rho": 99})` makes a changed copy.
+
+    Attributes:
+        name: The function's name, which results record.
+        kind: "flow" or "map".
+        function: The function that was decorated.
+        state: The default start, by name and in the order of `u`. An array is listed as its entries, such as "x[0]",
+            and `state["x"]` gives all of it.
+        params: The default values of the parameters, in the same way.
+
+    The other attributes are the arguments of `flow`.
+    """
 
     name: str
     kind: str  # It selects the dynamics that steps this model.
     function: Callable[..., Any]
-    state: Mapping[str, float]  # This field and those below it are the arguments of `flow`.
-    params: Mapping[str, float]
+    state: Table
+    params: Table
     observe: str
     angles: Mapping[str, float]
     defaults: Mapping[str, Any]
@@ -105,6 +122,14 @@ class Model:
     section: Section | None = None
     forcing_period: Period = None
     events: tuple[Event | Kick, ...] = ()
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """`dataclasses.replace` also comes through here, with plain dicts."""
+        state, params = declare(self.state, "state"), declare(self.params, "params")
+        fields = {"state": state, "params": params, "angles": _angles(self.angles, state)}
+        for name, value in (fields | {"labels": _labels(self.labels), "__doc__": self.function.__doc__}).items():
+            object.__setattr__(self, name, value)
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -115,17 +140,22 @@ class Model:
         return self.function(*args)
 
     def __repr__(self) -> str:
-        return f"<{self.kind} {self.name}: state {dict(self.state)}, params {dict(self.params)}>"
+        return f"<{self.kind} {self.name}: state {self.state}, params {self.params}>"
+
+
+def label_attrs(model: Model) -> dict[str, str]:
+    """The attribute in which a result keeps the model's labels, if it has any."""
+    return {"labels": json.dumps(dict(model.labels), ensure_ascii=False)} if model.labels else {}
 
 
 def named(model: Model, params: Iterable[object]) -> Parameters:
     """Give a vector of parameter values the model's names."""
-    return Parameters(dict(zip(model.params, params, strict=True)))
+    return Parameters(model.params.split(params))
 
 
 def _call(model: Model, function: Callable[..., Any], params: Array, *args: ArrayLike) -> Any:
     """A user's function of (*args, p). Its jitted helpers are traced afresh, since what they read may have changed."""
-    given = *map(argument, args), named(model, map(argument, params))
+    given = *map(argument, args), Parameters({name: argument(x) for name, x in model.params.split(params).items()})
     # Outside a trace, a new value would have JAX compile each of the function's operations again.
     with _tracing(object() if isinstance(argument(0), jax.core.Tracer) else "eager"):
         return function(*given)
@@ -143,12 +173,12 @@ def marked(value: Array) -> Array:
 
 def evaluate(model: Model, t: ArrayLike, u: Array, params: Array) -> Array:
     """The velocity of a flow at `u`, or the image of `u` under a map, as an array like `u`."""
-    return _state(_call(model, model.function, params, *((t, u) if "t" in model.arguments else (u,))), u)
+    return _state(model, _call(model, model.function, params, *((t, u) if "t" in model.arguments else (u,))), u)
 
 
 def reset(model: Model, event: Event | Kick, t: Array, u: Array, params: Array) -> Array:
     """The state just after the event."""
-    return _state(_call(model, event.reset, params, t, u), u)
+    return _state(model, _call(model, event.reset, params, t, u), u)
 
 
 def trigger(model: Model, event: Event | Kick, t: Array, u: Array, params: Array) -> Array:
@@ -161,16 +191,32 @@ def trigger(model: Model, event: Event | Kick, t: Array, u: Array, params: Array
     return _scalar(value, u)
 
 
-def _state(result: Any, u: Array) -> Array:
+def _state(model: Model, result: Any, u: Array) -> Array:
     if result is None:
         raise JaxscanError("it returns nothing. Return one value per variable.")
-    value = jnp.asarray(result)
+    value = _joined(model.state, result) if model.state.arrays else jnp.asarray(result)
     if value.size != u.size or (value.ndim > 1 and u.size > 1):
         got = f"{value.size} value(s)" if value.ndim <= 1 else f"an array of shape {value.shape}"
         raise JaxscanError(f"it returns {got}, but its state has {u.size}. Return one value per variable.")
     if jnp.iscomplexobj(value):
         raise JaxscanError("it returns complex numbers. Make the real and imaginary parts separate variables.")
     return marked(value.reshape(u.shape).astype(u.dtype))
+
+
+def _joined(state: Table, result: Any) -> Array:
+    """A model with array variables returns one flat array like `u`, or a value for each name in its state."""
+    pieces = [*map(jnp.asarray, result)] if isinstance(result, list | tuple) else [jnp.asarray(result)]
+    shapes, declared = [piece.shape for piece in pieces], [*state.shapes.values()]
+    flat = [(math.prod(shape),) for shape in declared]
+    if len(shapes) == len(declared) and all(shape in fits for shape, *fits in zip(shapes, declared, flat, strict=True)):
+        return jnp.concatenate([piece.ravel() for piece in pieces])
+    if len(set(shapes)) == 1:
+        value = jnp.asarray(result)
+        stacked = {value.shape[1:]} == set(declared) or [value.shape] == declared
+        if value.ndim <= 1 or stacked:
+            return value.ravel()
+    wanted = ", ".join(f"{shape} for {name}" for name, shape in state.shapes.items())
+    raise JaxscanError(f"it returns the shapes {shapes!s:.80}. Return one flat array like u, or the shapes {wanted}.")
 
 
 def forcing_period(model: Model, params: Array) -> Array:
@@ -197,7 +243,7 @@ def _scalar(result: ArrayLike, u: Array) -> Array:
 
 def flow(
     *,
-    state: Mapping[str, float],
+    state: Mapping[str, Any],
     params: Values = None,
     positive: bool = False,
     observe: str | None = None,
@@ -206,19 +252,23 @@ def flow(
     events: Sequence[Event | Kick] = (),
     angles: Values = None,
     defaults: Mapping[str, Any] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Decorator:
     """Make a model of the differential equation `du/dt = f(t, u, p)`. Jumps in `f` need no declaration.
 
     Args:
-        state: The variables' names, in the order of `u`, with their default start.
-        params: The parameters' names with their default values.
+        state: The variables' names, in the order of `u`, with their default start. An array adds its entries, row by
+            row, to the flat `u`. They are named like "x[0]".
+        params: The parameters' names with their default values. An array reaches the function in its own shape.
         positive: The variables are populations: they keep their sign and relative accuracy at any size.
         observe: The variable whose maxima `period` counts. Default: the first.
         section: Count crossings of this surface instead.
         forcing_period: The period of the forcing, as a number or a function of `p`.
         events: Resets of the state. Those that fall together are applied in this order.
-        angles: Variables that live on a circle, with its circumference.
+        angles: Variables that live on a circle, with its circumference. An array's name means all its entries.
         defaults: Settings of `scan` that suit this model.
+        labels: How figures write a name, such as `{"a1": "$a_1$"}`. It may be that of a parameter, a variable, an
+            array or an entry. The label of the function's own name is the model's title.
     """
     if not (forcing_period is None or callable(forcing_period)):
         forcing_period = number(forcing_period, "forcing_period", above=0)
@@ -229,31 +279,30 @@ def flow(
         raise JaxscanError("events must be a list of js.Event and js.Kick, such as events=[spike].")
     if forcing_period is None and any(isinstance(event, Kick) for event in events):
         raise JaxscanError("A Kick happens once in each forcing period, so the model needs a forcing_period.")
-    return _decorator("flow", state, params, angles, defaults, observe, events=tuple(events), **fields)
+    return _decorator("flow", state, params, angles, defaults, observe, labels=labels, events=tuple(events), **fields)
 
 
 def discrete_map(
     *,
-    state: Mapping[str, float],
+    state: Mapping[str, Any],
     params: Values = None,
     angles: Values = None,
     defaults: Mapping[str, Any] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Decorator:
     """Make a model of the iteration `u <- f(u, p)`. The arguments are those of `flow`."""
-    return _decorator("map", state, params, angles, defaults, None)
+    return _decorator("map", state, params, angles, defaults, None, labels=labels)
 
 
 def _decorator(
     kind: str, state: Values, params: Values, angles: Values, defaults: object, observe: str | None, **fields: Any
 ) -> Decorator:
-    state, params, angles = _values(state, "state"), _values(params, "params"), _values(angles, "angles")
+    state, params = declare(state, "state"), declare(params, "params")
     if not state:
         raise JaxscanError("A model needs at least one variable, such as state={'x': 0.1}.")
-    if shared := sorted(state.keys() & params.keys()):
+    if shared := sorted(state.shapes.keys() & params.shapes.keys()):
         raise JaxscanError(f"{shared[0]!r} names both a variable and a parameter. Rename one of them.")
-    for name, circumference in angles.items():
-        choose(name, state, "variable", " in angles")
-        number(circumference, f"angles[{name!r}]", above=0)
+    angles = _angles(angles, state)
     if not isinstance(defaults, Mapping | None):
         raise JaxscanError("defaults must be a dict of scan settings, such as {'transient': 3000}.")
     observed = next(iter(state)) if observe is None else choose(observe, state, "variable", " in observe")
@@ -262,20 +311,34 @@ def _decorator(
     def decorate(function: Callable[..., Any]) -> Model:
         name = getattr(function, "__name__", "model")
         model = Model(name, kind, function, state, params, observed, angles, settings, **fields)
-        object.__setattr__(model, "__doc__", function.__doc__)
+        for key in model.labels:
+            if key not in state and key not in params:
+                choose(key, [name, *params, *state], "name", " in labels")
         return model
 
     return decorate
 
 
-def _values(values: Values, what: str) -> Mapping[str, float]:
-    if not isinstance(values, Mapping | None):
-        raise JaxscanError(f"{what} must be a dict of names and numbers, such as {{'x': 1.0}}.")
-    result: dict[str, float] = {}
-    for name, value in (values or {}).items():
-        if not (isinstance(name, str) and name.isidentifier()):
-            raise JaxscanError(f"{name!r} in {what} is not a Python identifier. Use letters, digits and underscores.")
-        if normalise(name) in result:
-            raise JaxscanError(f"{name!r} stands twice in {what}, in spellings that Python reads alike. Rename one.")
-        result[normalise(name)] = number(value, f"{what}[{name!r}]")
-    return MappingProxyType(result)
+def _angles(given: object, state: Table) -> Mapping[str, float]:
+    """The circumference of each entry of the state that has one."""
+    if not isinstance(given, Mapping | None):
+        raise JaxscanError("angles must be a dict of names and numbers, such as {'theta': 2 * np.pi}.")
+    spread = {}
+    for name, value in (given or {}).items():
+        key = state.find(name, "variable", " in angles")
+        if key in spread:
+            raise JaxscanError(f"{name!r} stands twice in angles, in spellings that Python reads alike. Remove one.")
+        if not (key in state.arrays and (isinstance(value, list | tuple) or np.ndim(value))):
+            value = np.full(state.shapes.get(key, ()), number(value, f"angles[{key!r}]"))
+        spread[key] = value
+    circles = state.changes(spread, "circumference of")
+    return MappingProxyType({name: number(x, f"angles[{name!r}]", above=0) for name, x in circles.items()})
+
+
+def _labels(given: object) -> Mapping[str, str]:
+    if not isinstance(given, Mapping | None):
+        raise JaxscanError("labels must be a dict of names and texts, such as {'a1': '$a_1$'}.")
+    for name, text in (given or {}).items():
+        if not (isinstance(text, str) and text.strip()):
+            raise JaxscanError(f"labels[{name!r}] must be some text, such as '$a_1$', not {text!r:.60}.")
+    return MappingProxyType({normalise(str(name)): text for name, text in (given or {}).items()})

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxscan.errors import JaxscanError, choose, count, number
-from jaxscan.model import Event
+from jaxscan.model import Event, label_attrs
 from jaxscan.sweep.job import Job, prepare
 
 
@@ -18,7 +18,7 @@ def check(
     Here `observe` only says which variable to report. So a map has one too, and a model keeps its section.
     """
     if isinstance(initial, list | tuple):
-        raise JaxscanError("initial takes one dict here, such as {'x': 0.1}. Call once for each start.")
+        raise JaxscanError("initial takes one start here, such as {'x': 0.1}. Call once for each start.")
     job = prepare(model, axes, params, initial, settings | {"dtype": "float64"})
     default = job.settings.observe or job.grid.model.observe
     return job, choose(default if observe is None else observe, job.grid.model.state, "variable", " in observe")
@@ -38,7 +38,7 @@ def check_step(job: Job, step: object) -> float:
 
 def blank_result(job: Job) -> xr.Dataset:
     """A result that has nothing yet but the names of the model, its variables and its parameters."""
-    attrs = {"model": job.grid.model.name, "params": job.grid.record()["params"]}
+    attrs = {"model": job.grid.model.name, "params": job.grid.record()["params"], **label_attrs(job.grid.model)}
     return xr.Dataset(coords={"component": labels(job.grid.model.state)}, attrs=attrs)
 
 

@@ -1,7 +1,16 @@
 """The built-in models."""
 
 from jaxscan.model import Model
-from jaxscan.models.classics import duffing, hastings_powell, henon_map, logistic_map, lorenz, rossler
+from jaxscan.models.classics import (
+    circle_map,
+    duffing,
+    hastings_powell,
+    henon_map,
+    hindmarsh_rose,
+    logistic_map,
+    lorenz,
+    rossler,
+)
 from jaxscan.models.food_chains import deng_chain, deng_map, gilpin, leslie_gower_chain, lotka_volterra_map, rai_chain
 from jaxscan.models.nonsmooth import friction_oscillator, izhikevich, pulsed_harvest
 

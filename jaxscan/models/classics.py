@@ -1,4 +1,4 @@
-"""Textbook systems, each at parameters for which it is known to be chaotic."""
+"""Textbook systems, at parameters for which they are well known."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,7 +6,7 @@ from jax import Array
 from jaxscan.model import Parameters, discrete_map, flow
 
 
-@discrete_map(state={"x": 0.3}, params={"a": 4.0})
+@discrete_map(state={"x": 0.3}, params={"a": 4.0}, labels={"logistic_map": "Logistic map"})
 def logistic_map(u: Array, p: Parameters) -> Array:
     """One population with discrete generations and crowding.
 
@@ -15,7 +15,7 @@ def logistic_map(u: Array, p: Parameters) -> Array:
     return p.a * u * (1 - u)
 
 
-@discrete_map(state={"x": 0.1, "y": 0.1}, params={"a": 1.4, "b": 0.3})
+@discrete_map(state={"x": 0.1, "y": 0.1}, params={"a": 1.4, "b": 0.3}, labels={"henon_map": "Hénon map"})
 def henon_map(u: Array, p: Parameters) -> tuple[Array, ...]:
     """A stretch, a fold and a contraction of the plane.
 
@@ -25,12 +25,27 @@ def henon_map(u: Array, p: Parameters) -> tuple[Array, ...]:
     return 1 - p.a * x**2 + y, p.b * x
 
 
+@discrete_map(
+    state={"theta": 0.1},
+    params={"omega": 0.5, "K": 1.0},
+    angles={"theta": 1.0},
+    labels={"circle_map": "Sine circle map", "omega": r"$\Omega$"},
+)
+def circle_map(u: Array, p: Parameters) -> Array:
+    """A phase, in turns, that advances by omega and is pulled towards zero with strength K. It folds where K > 1.
+
+    Source: Arnold (1961), in the form of Jensen, Bak and Bohr (1984).
+    """
+    return u + p.omega - p.K * jnp.sin(2 * jnp.pi * u) / (2 * jnp.pi)
+
+
 @flow(
     state={"x": 0.76, "y": 0.16, "z": 9.9},
     params={"a1": 5.0, "b1": 3.0, "a2": 0.1, "b2": 2.0, "d1": 0.4, "d2": 0.01},
     positive=True,
     observe="z",
     defaults={"transient": 3000, "duration": 30000},
+    labels={"hastings_powell": "Hastings–Powell food chain"},
 )
 def hastings_powell(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """A three-species food chain with saturating predation: the teacup attractor.
@@ -48,6 +63,7 @@ def hastings_powell(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     params={"sigma": 10.0, "rho": 28.0, "beta": 8 / 3},
     observe="z",
     defaults={"transient": 100, "duration": 1000},
+    labels={"lorenz": "Lorenz system"},
 )
 def lorenz(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """Three modes of a convecting fluid.
@@ -62,6 +78,7 @@ def lorenz(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     state={"x": 1.0, "y": 1.0, "z": 1.0},
     params={"a": 0.2, "b": 0.2, "c": 5.7},
     defaults={"transient": 500, "duration": 5000},
+    labels={"rossler": "Rössler system"},
 )
 def rossler(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """A spiral that one nonlinear term folds back into itself.
@@ -77,6 +94,7 @@ def rossler(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     params={"gamma": 0.3, "delta": 0.2, "omega": 1.0},
     forcing_period=lambda p: 2 * jnp.pi / p.omega,
     defaults={"transient": 500, "duration": 5000},
+    labels={"duffing": "Duffing oscillator"},
 )
 def duffing(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """A damped particle in a double well, forced with amplitude gamma and frequency omega.
@@ -85,3 +103,18 @@ def duffing(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """
     x, v = u
     return v, p.gamma * jnp.cos(p.omega * t) + x - x**3 - p.delta * v
+
+
+@flow(
+    state={"x": -1.0, "y": -5.0, "z": 2.0},
+    params={"a": 1.0, "b": 3.0, "c": 1.0, "d": 5.0, "s": 4.0, "x_rest": -1.6, "r": 0.006, "I": 3.25},
+    defaults={"transient": 2000, "duration": 10000},
+    labels={"hindmarsh_rose": "Hindmarsh–Rose neuron"},
+)
+def hindmarsh_rose(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
+    """A bursting neuron with the potential x, a fast recovery y, and an adaptation z that follows at the slow rate r.
+
+    Source: Hindmarsh and Rose (1984).
+    """
+    x, y, z = u
+    return y - p.a * x**3 + p.b * x**2 - z + p.I, p.c - p.d * x**2 - y, p.r * (p.s * (x - p.x_rest) - z)

@@ -6,7 +6,11 @@ from jax import Array
 from jaxscan.model import Parameters, discrete_map, flow
 
 
-@discrete_map(state={"x": 0.3, "y": 0.5}, params={"a": 3.0, "b": 0.2, "c": 0.0, "d": 3.2})
+@discrete_map(
+    state={"x": 0.3, "y": 0.5},
+    params={"a": 3.0, "b": 0.2, "c": 0.0, "d": 3.2},
+    labels={"lotka_volterra_map": "Lotka–Volterra map"},
+)
 def lotka_volterra_map(u: Array, p: Parameters) -> tuple[Array, ...]:
     """Logistic prey x and its predator y, in discrete generations.
 
@@ -25,6 +29,7 @@ def lotka_volterra_map(u: Array, p: Parameters) -> tuple[Array, ...]:
     positive=True,
     observe="z",
     defaults={"transient": 1000, "duration": 12000},
+    labels={"leslie_gower_chain": "Leslie–Gower food chain"},
 )
 def leslie_gower_chain(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """Prey x, a specialist predator y and a generalist top predator z that reproduces sexually.
@@ -45,6 +50,7 @@ def leslie_gower_chain(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     positive=True,
     observe="z",
     defaults={"transient": 1000, "duration": 5000},
+    labels={"rai_chain": "Rai's food chain"},
 )
 def rai_chain(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """Prey x, predator y and top predator z, with saturating losses and linear gains.
@@ -64,6 +70,7 @@ def rai_chain(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     params={"k": 1.0},
     positive=True,
     defaults={"transient": 3000, "duration": 30000},
+    labels={"gilpin": "Gilpin's model"},
 )
 def gilpin(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """Two prey x1 and x2, which compete with strength k, and their common predator x3.
@@ -83,7 +90,13 @@ _DENG_PARAMS = {"zeta": 0.02, "epsilon": 0.375, "beta1": 0.26, "beta2": 0.5}
 _DENG_PARAMS |= {"delta1": 0.2, "delta2": 0.18, "sigma1": 0.0, "sigma2": 0.1}
 
 
-@flow(state=_DENG_STATE, params=_DENG_PARAMS, positive=True, defaults={"transient": 1000, "duration": 5000})
+@flow(
+    state=_DENG_STATE,
+    params=_DENG_PARAMS,
+    positive=True,
+    defaults={"transient": 1000, "duration": 5000},
+    labels={"deng_chain": "Deng's food chain"},
+)
 def deng_chain(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """Fast prey x, predator y and slow top predator z, in dimensionless form.
 
@@ -98,7 +111,10 @@ def deng_chain(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
 
 
 @discrete_map(
-    state=_DENG_STATE, params=_DENG_PARAMS | {"h": 0.01}, defaults={"transient": 100_000, "duration": 1_000_000}
+    state=_DENG_STATE,
+    params=_DENG_PARAMS | {"h": 0.01},
+    defaults={"transient": 100_000, "duration": 1_000_000},
+    labels={"deng_map": "Euler map of Deng's food chain"},
 )
 def deng_map(u: Array, p: Parameters) -> Array:
     """Euler's method with step h on `deng_chain`, taken as a map in its own right.

@@ -9,7 +9,12 @@ spike = Event(lambda t, u, p: u[0] - 30, reset=lambda t, u, p: (p.c, u[1] + p.d)
 harvest = Kick(lambda t, u, p: (u[0], (1 - p.h) * u[1]))
 
 
-@flow(state={"v": -65.0, "w": -113.0}, params={"a": 0.2, "b": 2.0, "c": -56.0, "d": -16.0, "I": -99.0}, events=[spike])
+@flow(
+    state={"v": -65.0, "w": -113.0},
+    params={"a": 0.2, "b": 2.0, "c": -56.0, "d": -16.0, "I": -99.0},
+    events=[spike],
+    labels={"izhikevich": "Izhikevich neuron"},
+)
 def izhikevich(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """A neuron whose potential v is reset to c at each spike, while its recovery variable w changes by d.
 
@@ -23,6 +28,7 @@ def izhikevich(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     state={"x": 0.0, "v": 0.0},
     params={"A": 0.5, "omega": 0.9, "load": 10.0, "belt": 1.0},
     forcing_period=lambda p: 2 * jnp.pi / p.omega,
+    labels={"friction_oscillator": "Friction oscillator", "load": "normal load", "belt": "belt speed"},
 )
 def friction_oscillator(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """A shaken block on a spring that sticks to a moving belt and slips, with friction that weakens as it slips.
@@ -41,6 +47,7 @@ def friction_oscillator(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     positive=True,
     forcing_period=lambda p: p.T,
     events=[harvest],
+    labels={"pulsed_harvest": "Pulsed harvest"},
 )
 def pulsed_harvest(t: Array, u: Array, p: Parameters) -> tuple[Array, ...]:
     """Logistic prey and a saturating predator, of which the share h is taken at the times 0, T, 2 T and so on.

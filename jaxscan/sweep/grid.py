@@ -7,14 +7,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import DTypeLike
 
 from jaxscan.engines import Rows
-from jaxscan.errors import JaxscanError, check_axis_names, choose, number, warn
-from jaxscan.model import Model
+from jaxscan.entries import Table
+from jaxscan.errors import JaxscanError, check_axis_names, choose, listing, normalise, warn
+from jaxscan.model import Model, Values
 from jaxscan.store import layout
 
 MAX_POINTS = 10**11
+Start = Values | xr.DataArray  # The argument `initial`: values by name, or a state such as a point's `final_state`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,23 +90,54 @@ def make(model: Model, axes: object, params: object, initial: Any) -> Grid:
             raise JaxscanError(f"The axis {key!r} is given twice, in spellings that Python reads alike. Remove one.")
         values[key] = _axis(key, given)
 
-    def override(defaults: Mapping[str, float], given: object, argument: str, what: str) -> dict[str, float]:
-        result = dict(defaults)
-        for name, value in _mapping(given, argument, f"{{{next(iter(defaults), 'x')!r}: 0.5}}").items():
-            key = choose(name, defaults, what, where)
-            if key in values:
+    def override(defaults: Table, given: object, argument: str, what: str) -> dict[str, float]:
+        """An axis takes its entry's place in a whole array, but contradicts a value that is given by name."""
+        given = _mapping(given, argument, f"{{{next(iter(defaults), 'x')!r}: 0.5}}")
+        for name in given:
+            if (key := defaults.find(name, what, where)) in values:
                 raise JaxscanError(f"{key!r} is an axis and also has a value in {argument}. Remove one of the two.")
-            result[key] = number(value, f"The {what} {key}")
-        return result
+        return defaults | defaults.changes(given, what, where)
+
+    def start(given: object) -> dict[str, float]:
+        if isinstance(given, xr.DataArray | xr.Dataset):
+            return _labelled_start(model, given)
+        return override(model.state, given, "initial", "variable")
 
     several = isinstance(initial, list | tuple)
     if several and not initial:
         raise JaxscanError("initial is an empty list. Give at least one start, or leave it out.")
-    starts = [override(model.state, start, "initial", "variable") for start in (initial if several else [initial])]
+    starts = [start(given) for given in (initial if several else [initial])]
     grid = Grid(model, values, override(model.params, params, "params", "parameter"), starts, several)
     if grid.size > MAX_POINTS:
         raise JaxscanError(f"The axes make {grid.size:.3g} points; the limit is {MAX_POINTS:.0g}. Use fewer values.")
     return grid
+
+
+def _labelled_start(model: Model, state: xr.DataArray | xr.Dataset) -> dict[str, float]:
+    """The start in a point's `final_state`, or in any other array over `component`."""
+    if isinstance(state, xr.Dataset):
+        raise JaxscanError("initial is a whole result. Give one point's state, such as result.final_state.isel(a=0).")
+    if "component" not in state.indexes:
+        raise JaxscanError("initial is a DataArray without the coordinate component. Give a point's whole final_state.")
+    if others := [str(dim) for dim in state.dims if dim != "component"]:
+        example = ", ".join(f"{dim!r}: 0" for dim in others)
+        raise JaxscanError(
+            f"initial still has the dimension(s) {', '.join(others)}. Select one point, as in .isel({{{example}}}). "
+            "For several starts, give a list of such points."
+        )
+    names = [normalise(str(name)) for name in state["component"].values]
+    if sorted(names) != sorted(model.state):
+        raise JaxscanError(
+            f"initial is a state of {listing(names)}, but {model.name} has the variables {listing(model.state)}. "
+            "Give a state of this model, or a dict of the values to take over."
+        )
+    values = dict(zip(names, state.values.tolist(), strict=True))
+    if lost := [name for name, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
+        raise JaxscanError(
+            f"initial has {lost[0]} = {values[lost[0]]}: that point diverged, failed or has not been computed. "
+            "Start from another point."
+        )
+    return model.state | model.state.changes(values, "variable")
 
 
 def _mapping(value: object, argument: str, example: str) -> Mapping[object, object]:

@@ -125,6 +125,10 @@ class _Scalars(tuple):
     def dtype(self) -> np.dtype:
         return jnp.result_type(float)
 
+    def __getitem__(self, index: Any) -> Any:
+        part = super().__getitem__(index)
+        return jnp.stack(part) if isinstance(index, slice) else part
+
 
 def unused(parts: Sequence[Part], shapes: Shapes, inputs: set[tuple[int, int]]) -> set[tuple[int, int]]:
     """Those of the `inputs` on which no value depends. Each is a position in (t, u, params) and an index within it.

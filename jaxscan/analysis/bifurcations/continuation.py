@@ -17,6 +17,7 @@ from jaxscan.errors import JaxscanError, check_axis_names, choose, warn
 from jaxscan.model import Axes, Model, Values
 from jaxscan.regime import Regime
 from jaxscan.sweep import grid as grids
+from jaxscan.sweep.grid import Start
 
 KINDS = ("fold", "transcritical", "period_doubling", "hopf", "neimark_sacker")
 _STRIDE = 1 / 50  # the longest step in a parameter, as a share of its axis
@@ -28,7 +29,7 @@ _RESERVED = ("point", "component", "mode", "state", "eigenvalues", "multipliers"
 
 
 def bifurcation_curve(
-    model: Model, kind: str, axes: Axes, *, params: Values = None, initial: Values = None
+    model: Model, kind: str, axes: Axes, *, params: Values = None, initial: Start = None
 ) -> xr.Dataset:
     """Follow a bifurcation of an equilibrium or a cycle across a plane of parameters.
 

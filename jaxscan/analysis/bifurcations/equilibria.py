@@ -9,6 +9,7 @@ from jaxscan.analysis.common import blank_result
 from jaxscan.analysis.jacobian import eigenvalues, linearise
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.model import Model, Values
+from jaxscan.sweep.grid import Start
 from jaxscan.sweep.job import Job, prepare
 
 _ITERATIONS = 100  # at a multiple root the error falls only by a constant factor each time
@@ -16,7 +17,7 @@ _SAME = 1e-6  # a double root can be located only to the square root of the roun
 _MOST_DEGENERATE = 16  # more different roots with a singular Jacobian than this are taken for a continuum
 
 
-def equilibria(model: Model, *, params: Values = None, initial: Values | Sequence[Values] = None) -> xr.Dataset:
+def equilibria(model: Model, *, params: Values = None, initial: Start | Sequence[Start] = None) -> xr.Dataset:
     """Find the equilibria of a flow, or the fixed points of a map, with their eigenvalues.
 
     Newton's method runs from the model's start and from up to a thousand others, from a thousandth to a thousand times

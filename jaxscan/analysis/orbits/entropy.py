@@ -12,6 +12,7 @@ from jaxscan.analysis.orbits.follow import Follower, Status
 from jaxscan.errors import JaxscanError, check_axis_names, count, warn
 from jaxscan.model import Axes, Model, Values
 from jaxscan.regime import Regime
+from jaxscan.sweep.grid import Start
 from jaxscan.sweep.scan import scan
 
 # Lengths in intervals, which are a quarter of a Lyapunov time, or one iterate if that is longer.
@@ -44,7 +45,7 @@ def topological_entropy(
     axes: Axes | None = None,
     *,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
     orbits: int = 1024,

@@ -15,7 +15,7 @@ from jaxscan.compiler import as_written
 from jaxscan.engines import kernel
 from jaxscan.engines.base import Batch
 from jaxscan.errors import JaxscanError
-from jaxscan.model import forcing_period
+from jaxscan.model import forcing_period, label_attrs
 from jaxscan.point import stiffness, tangents
 from jaxscan.point.recorder import Event, Recorder, Status
 from jaxscan.regime import ADVICE, Reason
@@ -233,4 +233,4 @@ class Follower:
         settings, wanted = self.job.settings.record(), ("transient", "duration", "solver", "rtol", "atol", "dtmax")
         about = {"model": self.model.name, "kind": self.model.kind, **self.job.grid.record()}
         kept = {name: settings[name] for name in wanted if name in settings}
-        return {**about, **kept, "observe": self.observe, "engine": self.engine.name}
+        return {**about, **kept, "observe": self.observe, "engine": self.engine.name, **label_attrs(self.model)}

@@ -8,13 +8,14 @@ from jaxscan.analysis.jacobian import eigenvalues, linearise
 from jaxscan.analysis.orbits.trajectory import trajectory
 from jaxscan.errors import JaxscanError
 from jaxscan.model import Model, Values
+from jaxscan.sweep.grid import Start
 
 
 def dynamic_lyapunov_indicator(
     model: Model,
     *,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
     step: float | None = None,

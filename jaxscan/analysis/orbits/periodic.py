@@ -15,6 +15,7 @@ from jaxscan.analysis.orbits.shooting import Cycles, Frame
 from jaxscan.analysis.series.return_map import partition
 from jaxscan.errors import JaxscanError, count, warn
 from jaxscan.model import Model, Section, Values
+from jaxscan.sweep.grid import Start
 
 _LONGEST = 64  # Beyond this period, the stretching along an unstable cycle defeats float64.
 _ITERATES, _RETURNS = 100_000, 10_000  # The length of the long orbit in discrete and in continuous time, by default.
@@ -44,7 +45,7 @@ def periodic_orbits(
     section: Section | None = None,
     observe: str | None = None,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
     solver: Any = None,

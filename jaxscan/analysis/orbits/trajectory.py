@@ -11,6 +11,7 @@ from jaxscan.analysis.orbits.follow import MAX_NUMBERS, Follower, Status, natura
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.model import Model, Section, Values
 from jaxscan.point.dynamics import KINDS
+from jaxscan.sweep.grid import Start
 
 _PILOT = 512  # The steps from which a flow's time scale is judged.
 _ENDLESS = 1e28  # So few steps reach this time only if nothing limits them, in a model with no time scale.
@@ -21,7 +22,7 @@ def trajectory(
     model: Model,
     *,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
     step: float | None = None,
@@ -74,7 +75,7 @@ def poincare_section(
     section: Section | None = None,
     observe: str | None = None,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
     max_steps: int | None = None,

@@ -14,8 +14,8 @@ from jaxscan.analysis.orbits.follow import Follower, Status
 from jaxscan.analysis.series import correlation
 from jaxscan.analysis.series.correlation import EMBEDDINGS, FEWEST_SAMPLES, Estimate
 from jaxscan.errors import JaxscanError, check_axis_names, warn
-from jaxscan.model import Axes, Model, Values
-from jaxscan.sweep.grid import as_array
+from jaxscan.model import Axes, Model, Values, label_attrs
+from jaxscan.sweep.grid import Start, as_array
 
 _SAMPLES = 10_000
 _MOST_SERIES = 10**5
@@ -44,7 +44,7 @@ def correlation_dimension(
     axes: Axes | None = None,
     *,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     observe: str | None = None,
     transient: float | None = None,
     duration: float | None = None,
@@ -136,7 +136,7 @@ def _orbits(model: Model, axes: object, params: object, initial: object, step: f
             lost = np.where(paths["status"] == Status.DIVERGED, "diverged", "failed").tolist()
             yield [part if len(part) == samples else why for part, why in zip(parts, lost, strict=True)]
 
-    attrs = {"model": model.name, "observe": observe, "step": step}
+    attrs = {"model": model.name, "observe": observe, "step": step, **label_attrs(model)}
     frame = xr.DataArray(np.broadcast_to(0, job.grid.shape), job.grid.axes, list(job.grid.axes), attrs=attrs)
     return frame, samples, batches()
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from jaxscan.analysis.series.values import is_constant, successive
 from jaxscan.errors import JaxscanError, count, number, warn
 from jaxscan.model import Model, Section, Values
+from jaxscan.sweep.grid import Start
 
 
 def laminar_lengths(
@@ -17,7 +18,7 @@ def laminar_lengths(
     observe: str | None = None,
     section: Section | None = None,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
 ) -> xr.Dataset:

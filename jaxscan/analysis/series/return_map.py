@@ -10,6 +10,7 @@ from scipy.signal import find_peaks
 from jaxscan.analysis.series.values import is_constant, successive
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.model import Model, Section, Values
+from jaxscan.sweep.grid import Start
 
 _FEWEST = 50  # different values that make a curve
 _THICKEST = 0.05  # scatter about the curve, as a share of the range
@@ -34,7 +35,7 @@ def return_map(
     observe: str | None = None,
     section: Section | None = None,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
 ) -> xr.Dataset:
@@ -68,7 +69,7 @@ def symbol_sequence(
     observe: str | None = None,
     section: Section | None = None,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
 ) -> xr.Dataset:

@@ -1,0 +1,161 @@
+"""Named numbers and arrays. An array is held as its entries, such as "w[2]" and "A[0,1]", so most code sees none."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxscan.errors import JaxscanError, choose, normalise, number
+
+MAX_ENTRIES = 2**14
+Shape = tuple[int, ...]
+_ENTRY = re.compile(r"([^[]+)\[((?:0|[1-9][0-9]*)(?:,(?:0|[1-9][0-9]*))*)\]")
+
+
+class Table(Mapping[str, Any]):
+    """A model's variables or parameters. It lists single numbers, in order, and an array's name gives the array."""
+
+    def __init__(self, numbers: Mapping[str, float], shapes: Mapping[str, Shape]) -> None:
+        self._numbers = dict(numbers)
+        self.shapes = dict(shapes)  # It has each name as it was declared. That of a number is ().
+        self.arrays = [name for name, shape in shapes.items() if shape]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.arrays:
+            return self._numbers[normalise(name) if isinstance(name, str) else name]
+        array = np.reshape([self._numbers[entry] for entry in entries(name, self.shapes[name])], self.shapes[name])
+        array.flags.writeable = False
+        return array
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._numbers)
+
+    def __reversed__(self) -> Iterator[str]:
+        return reversed(self._numbers)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __ror__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**other, **self}
+
+    def __repr__(self) -> str:
+        shown = {name: f"array of shape {shape}" if shape else self[name] for name, shape in self.shapes.items()}
+        return "{" + ", ".join(f"{name!r}: {value}" for name, value in shown.items()) + "}"
+
+    def copy(self) -> dict[str, float]:
+        return dict(self._numbers)
+
+    def split(self, vector: Any) -> dict[str, Any]:
+        """Take apart a vector with a value for each entry, into the numbers and arrays that were declared."""
+        if not self.arrays:
+            return dict(zip(self, vector, strict=True))
+        return {
+            name: vector[span].reshape(shape) if (shape := self.shapes[name]) else vector[span.start]
+            for name, span in self.spans().items()
+        }
+
+    def spans(self) -> dict[str, slice]:
+        """Where each declared name lies in such a vector."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        return {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.shapes)}
+
+    def find(self, name: object, what: str, where: str = "") -> str:
+        """The number, the entry or the whole array that `name` spells. Any other name is refused."""
+        return text if (text := normalise(str(name))) in self else choose(name, self, what, where)
+
+    def entries(self, name: str) -> list[str]:
+        """The entries that a name from `find` stands for."""
+        return entries(name, self.shapes.get(name, ()))
+
+    def changes(self, given: Mapping[Any, object], what: str, where: str = "") -> dict[str, float]:
+        """New values by entry, from those of numbers, entries and whole arrays. An entry overrides its array."""
+        result: dict[str, float] = {}
+        for name, value in given.items():
+            key = self.find(name, what, where)
+            if key not in self.arrays:
+                result[key] = number(value, f"The {what} {key}")
+                continue
+            array, shape = _array(value, f"The {what} {key}"), self.shapes[key]
+            if array.shape != shape:
+                got = f"the shape {array.shape}" if array.shape else f"{value!r:.60}"
+                fix = f"Give such an array, or set single entries, as in {self.entries(key)[0]!r}."
+                raise JaxscanError(f"The {what} {key} is an array of shape {shape}, but is given {got}. {fix}")
+            whole = _numbers(key, array, f"The {what} {{}}")
+            # In `model.params | {"w": w}`, the array comes after all of its entries, and is meant to replace them.
+            result = result | whole if whole.keys() <= result.keys() else whole | result
+        return result
+
+
+def entries(name: str, shape: Shape) -> list[str]:
+    """The names of an array's entries, row by row."""
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]
+
+
+def declare(values: object, what: str) -> Table:
+    """Check the argument `state` or `params`. An array may also come as all of its entries, as a table lists it."""
+    if isinstance(values, Table):
+        return values
+    if not isinstance(values, Mapping | None):
+        raise JaxscanError(f"{what} must be a dict of names and numbers, such as {{'x': 1.0}}.")
+    numbers: dict[str, float] = {}
+    shapes: dict[str, Shape] = {}
+    whole, indices = dict[str, object](), dict[str, list[Shape]]()
+    for name, value in (values or {}).items():
+        key = normalise(name) if isinstance(name, str) else ""
+        entry = _ENTRY.fullmatch(key)
+        if not (base := entry[1] if entry else key).isidentifier() or not (entry or name.isidentifier()):
+            raise JaxscanError(f"{name!r} in {what} is not a Python identifier. Use letters, digits and underscores.")
+        if key in whole:
+            raise JaxscanError(f"{name!r} stands twice in {what}, in spellings that Python reads alike. Rename one.")
+        whole[key] = value
+        indices.setdefault(base, []).extend([tuple(map(int, entry[2].split(",")))] if entry else [])
+    for name, listed in indices.items():
+        if name in whole:
+            array = _array(whole[name], f"{what}[{name!r}]")
+            shapes[name] = array.shape
+            numbers |= _numbers(name, array, f"{what}[{{!r}}]")
+        else:
+            shapes[name] = _shape(name, listed, what)
+            numbers |= dict.fromkeys(entries(name, shapes[name]), math.nan)
+        _check_size(len(numbers), what)
+    if any(indices.values()):
+        numbers |= Table(numbers, shapes).changes(whole, "entry", f" in {what}")
+    return Table(numbers, shapes)
+
+
+def _shape(name: str, indices: Sequence[Shape], what: str) -> Shape:
+    shape = tuple(1 + i for i in max(indices))
+    if len(indices) != math.prod(shape) or set(indices) != set(np.ndindex(shape)):
+        raise JaxscanError(f"{what} has only some entries of {name}. Give the whole array, as in {{{name!r}: [1, 2]}}.")
+    return shape
+
+
+def _check_size(size: int, what: str) -> None:
+    if size > MAX_ENTRIES:
+        fix = "Make an array that is not scanned a NumPy constant outside the function."
+        raise JaxscanError(f"{what} has {size:,} entries; the limit is {MAX_ENTRIES:,}. {fix}")
+
+
+def _array(value: Any, what: str) -> np.ndarray:
+    """The value as an array, whose entries are as yet unchecked."""
+    try:
+        array = np.asarray(value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value)
+    except ValueError:
+        raise JaxscanError(f"{what} has rows of different lengths. Give a rectangular array of numbers.") from None
+    if not array.size:
+        raise JaxscanError(f"{what} is empty. Give at least one number.")
+    _check_size(array.size, what)
+    if array.dtype == bool and array.ndim:  # Such as the adjacency matrix of a network.
+        return array.astype(float)
+    return np.array(value, object) if array.dtype.kind not in "iuf" and isinstance(value, list | tuple) else array
+
+
+def _numbers(name: str, array: np.ndarray, template: str) -> dict[str, float]:
+    pairs = zip(entries(name, array.shape), array.ravel().tolist(), strict=True)
+    return {entry: number(value, template.format(entry)) for entry, value in pairs}
