@@ -3,6 +3,9 @@
 An engine computes many points side by side. A lane is the place of one of them: an element of a vector register, a row
 of an array, or a GPU's thread. A round advances every lane once. A lane whose point is done takes another, so none
 waits for the rest.
+
+A point may depend on the one before it. Such points form a chain, which one lane computes in order without a word to
+the host. The program's `Link` says what each point hands to the next.
 """
 
 import contextlib
@@ -67,6 +70,23 @@ class Program(Protocol[State]):
         """The vector of outputs of a state that is done."""
 
 
+class Link(NamedTuple):
+    """The outputs of a point that replace some inputs of the next in its chain."""
+
+    output: int = 0  # The position of the first of them among the outputs.
+    input: int = 0  # Its position among the inputs.
+    size: int = 0
+
+    @classmethod
+    def of(cls, program: Program) -> "Link":
+        """A program that hands something on has these three numbers as its attribute `link`."""
+        return cls(*getattr(program, "link", ()))
+
+    def hand_on(self, outputs: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> None:
+        """Complete these rows of inputs from the outputs of the rows before them."""
+        inputs[rows, self.input : self.input + self.size] = outputs[rows - 1, self.output : self.output + self.size]
+
+
 def abstract_state(program: Program[State]) -> State:
     """The program's state, with a shape and a dtype in place of each array."""
     return jax.eval_shape(program.init, jax.ShapeDtypeStruct((program.inputs,), program.dtype))
@@ -83,6 +103,7 @@ class Rows(NamedTuple):
     shape: tuple[int, ...]  # The points form an array of this shape, and are numbered in its order.
     shared: np.ndarray  # A vector of inputs. Its entries that vary are not used.
     varying: dict[int, np.ndarray]  # The values of each input that varies, along one dimension of that array.
+    chain: int = 1  # So many consecutive points form each chain.
 
     @classmethod
     def of(cls, rows: "np.ndarray | Rows") -> "Rows":
@@ -101,15 +122,16 @@ class Rows(NamedTuple):
 class Batch:
     """The inputs of some points, and the rows of outputs to be filled. Many threads may share it.
 
-    Compiled code sees a batch through `header`. Its five integers are the next row to hand out, the number of rows
-    that are not finished, the number of all rows, and the addresses of the inputs and of the outputs. A batch for an
-    engine that is `queued` has no whole rows on the host, either of inputs or of outputs.
+    Compiled code sees a batch through `header`. Its six integers are the next row to hand out, the number of rows
+    that are not finished, the number of all rows, the addresses of the inputs and of the outputs, and the length of a
+    chain. A batch for an engine that is `queued` has no whole rows on the host, either of inputs or of outputs.
     """
 
-    NEXT, REMAINING, SIZE, INPUTS, OUTPUTS = range(5)
+    NEXT, REMAINING, SIZE, INPUTS, OUTPUTS, CHAIN = range(6)
 
     def __init__(self, inputs: np.ndarray | Rows, outputs: int, queued: bool = False) -> None:
         self.compact = Rows.of(inputs)
+        self.chain = self.compact.chain
         self.size, width, dtype = math.prod(self.compact.shape), len(self.compact.shared), self.compact.shared.dtype
         whole = np.empty((0, width), dtype) if queued else inputs.whole() if isinstance(inputs, Rows) else inputs
         self.inputs, self.outputs = np.ascontiguousarray(whole), np.empty((len(whole), outputs), dtype)
@@ -117,7 +139,7 @@ class Batch:
         self.nbytes = self.inputs.nbytes + self.size * outputs * dtype.itemsize
         addresses = self.inputs.ctypes.data, self.outputs.ctypes.data
         # Compiled code updates the first two integers atomically, and Python updates them under the lock.
-        self.header = np.array([0, self.size, self.size, *addresses], np.int64)
+        self.header = np.array([0, self.size, self.size, *addresses, self.chain], np.int64)
         self._lock = threading.Lock()
 
     @property
@@ -131,9 +153,9 @@ class Batch:
         return self.header.item(self.REMAINING)
 
     def take(self, most: int) -> slice:
-        """Claim at most so many of the waiting rows."""
+        """Claim the rows of at most so many waiting chains."""
         with self._lock:
-            rows = slice(first := self.header.item(self.NEXT), min(first + most, self.size))
+            rows = slice(first := self.header.item(self.NEXT), min(first + most * self.chain, self.size))
             self.header[self.NEXT] = rows.stop
         return rows
 

@@ -115,16 +115,19 @@ def run(
     pool, source, keys, finished = _Pool(), iter(work), dict[Batch, Key](), list[Batch]()
     lanes_by_thread = engine.lanes()[:most_threads]
     threads = [threading.Thread(target=pool.serve, args=(lanes,), daemon=True) for lanes in lanes_by_thread]
-    enough = len(threads) * engine.width * (QUEUE_DEPTH if engine.queued else _DEPTH)
+    lanes = len(threads) * engine.width
+    enough = lanes * (QUEUE_DEPTH if engine.queued else _DEPTH)
     size = nbytes = delivered = 0  # The first two are those of the largest batch so far.
+    chain = 1
 
     def wants_more() -> bool:
         """The aim is for a quarter of `enough` points to wait, and two whole batches at least.
 
         A batch stays in memory until its slowest point ends, so there is a cap on memory, from three batches on.
         """
-        full = len(keys) >= 3 and len(keys) * size > enough and len(keys) * nbytes > _MOST_BYTES
-        return not full and (len(pool.waiting) - 1) * size < max(enough // 4, 2 * size)
+        needed = max(enough, 2 * lanes * chain)  # A whole chain keeps only one lane busy.
+        full = len(keys) >= 3 and len(keys) * size > needed and len(keys) * nbytes > _MOST_BYTES
+        return not full and (len(pool.waiting) - 1) * size < max(needed // 4, 2 * size)
 
     try:
         _start(threads)
@@ -133,6 +136,7 @@ def run(
                 key, rows = item
                 batch = Batch(rows, engine.outputs, engine.queued)
                 keys[batch], size, nbytes = key, max(size, batch.size), max(nbytes, batch.nbytes)
+                chain = batch.chain
                 pool.add(batch)
             if not keys:
                 return

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxscan.compiler import as_written
 from jaxscan.engines import devices
-from jaxscan.engines.base import Batch, Lanes, Program, State, abstract_state, restart
+from jaxscan.engines.base import Batch, Lanes, Link, Program, State, abstract_state, restart
 from jaxscan.engines.pool import cores
 from jaxscan.precision import precision
 
@@ -122,7 +122,7 @@ class _Lanes:
 
     def work(self, batch: Batch | None, rounds: int) -> bool:
         if batch is not None and len(free := np.flatnonzero(self.rows < 0)):
-            rows = np.r_[batch.take(len(free))]
+            rows = np.r_[batch.take(len(free))][:: batch.chain]
             taken = free[: len(rows)]
             self.inputs[taken], self.rows[taken], self.fresh[taken] = batch.inputs[rows], rows, True
             if len(taken):
@@ -145,9 +145,14 @@ class _Lanes:
 
     def _collect(self, done: np.ndarray, outputs: np.ndarray) -> None:
         for batch, lanes in list(self.owners.items()):
-            finished, self.owners[batch] = lanes[done[lanes]], lanes[~done[lanes]]
+            finished = lanes[done[lanes]]
             batch.outputs[self.rows[finished]] = outputs[finished]
+            chained = finished[(self.rows[finished] + 1) % batch.chain > 0]
+            later = self.rows[chained] + 1
+            Link.of(self.engine.program).hand_on(batch.outputs, batch.inputs, later)
             batch.count(len(finished))
             self.rows[finished] = -1
-            if len(finished) == len(lanes):
+            self.inputs[chained], self.rows[chained], self.fresh[chained] = batch.inputs[later], later, True
+            self.owners[batch] = lanes[self.rows[lanes] >= 0]
+            if not len(self.owners[batch]):
                 del self.owners[batch]

@@ -11,13 +11,15 @@ from jaxscan.store.layout import LISTING, Layout, listed
 from jaxscan.traits import Traits
 
 # These say where and how a result was computed, not what it is.
-CIRCUMSTANCES = {"jaxscan_format", LISTING, "engine", "device", "lanes", "versions"}
+CIRCUMSTANCES = {"jaxscan_format", LISTING, "engine", "device", "lanes", "versions", "labels"}
 FINE = "fine_fingerprint"  # Only a model with switches or pulses has it.
 # jaxscan adds each of these attributes by itself where the setting beside it is left out. A store that lacks one, such
 # as a store from an earlier release, is finished without it.
 AUTOMATIC = {"stiff_solver": "solver", "coarse_rtol": "rtol"}
-_FINGERPRINTS = {"fingerprint": "the equations", FINE: "the equations", "averages_fingerprint": "the averages"}
-_TABLES = {"params", "initial"}
+REUSED = "reused"  # What a result took from an older one.
+_FINGERPRINTS = {"fingerprint": "the equations", FINE: "the equations"}
+_FINGERPRINTS |= {"averages_fingerprint": "the averages or measured functions"}
+_TABLES = {"params", "initial", "measure"}
 _FORMER_MAX_PERIOD = {True: 512, False: 64}  # Release 0.1 recorded these defaults, in discrete time and otherwise.
 
 
@@ -32,32 +34,52 @@ def difference(stored: xr.Dataset, layout: Layout, attrs: Mapping[str, Any]) -> 
     """The first way in which a stored scan differs from the one described, or None."""
     if stored.attrs.get("model") != attrs["model"]:
         return f"its model is {stored.attrs.get('model')}, not {attrs['model']}"
+    if (followed := stored.attrs.get("follow")) != attrs.get("follow"):
+        return f"it follows {followed or 'no axis'}, and this scan follows {attrs.get('follow', 'none')}"
     if (dims := list(stored["regime"].dims)) != list(layout.grid):
         return f"its dimensions are {dims}, not {list(layout.grid)}"
     for name, values in layout.grid.items():
         if not np.array_equal(before := stored[name].values, values):
-            both = [f"{len(v)} from {v[0]:g} to {v[-1]:g}" for v in (before, values)]
+            form = "" if values.dtype == object else "g"
+            both = [f"{len(v)} from {v[0]:{form}} to {v[-1]:{form}}" for v in (before, values)]
             return f"its axis {name} has other values" + (" ({}, not {})".format(*both) if both[0] != both[1] else "")
-    for name in [name for name in {**attrs, **stored.attrs} if name not in CIRCUMSTANCES | set(_FINGERPRINTS)]:
-        old, new = stored.attrs.get(name), attrs.get(name)
+    if found := in_attributes(stored.attrs, attrs):
+        return found
+    if unknown := [name for name in listed(stored.attrs) if name not in layout.variables]:
+        return f"it has the variable {unknown[0]}, which this scan doesn't compute"
+    return _in_reuse(*(json.loads(each.get(REUSED, "{}")) for each in (stored.attrs, attrs)))
+
+
+def _in_reuse(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    """A store's record must stay true, so it goes on taking the same points. Their source may have been moved."""
+    if old | {"source": None} == new | {"source": None}:
+        return None
+    if not old:
+        return "it was begun without reuse"
+    other = "reuses nothing" if not new else f"would take {new['points']:,} from a result that is not the same"
+    return f"it takes {old['points']:,} points from {old['source']}, and this scan {other}"
+
+
+def in_attributes(stored: Mapping[str, Any], attrs: Mapping[str, Any]) -> str | None:
+    """The first difference in the settings, the fixed values or the equations, or None."""
+    for name in [name for name in {**attrs, **stored} if name not in {*CIRCUMSTANCES, *_FINGERPRINTS, REUSED}]:
+        old, new = stored.get(name), attrs.get(name)
         if name in AUTOMATIC and old is None:
             continue
         if name in AUTOMATIC and new is None:
             return f"it was begun with {AUTOMATIC[name]} left out"
         if name == "traits":
-            old, new = Traits.of(stored.attrs).declared, Traits.of(attrs).declared
-        elif name == "max_period" and new == "auto" and LISTING not in stored.attrs:
+            old, new = Traits.of(stored).declared, Traits.of(attrs).declared
+        elif name == "max_period" and new == "auto" and LISTING not in stored:
             new = _FORMER_MAX_PERIOD[Traits.of(attrs).discrete]
         elif old != new and name in _TABLES and old and new:
             return _first_change(name, json.loads(old), json.loads(new))
         if old != new:
             return _first_change(name, old, new)
-    if unknown := [name for name in listed(stored.attrs) if name not in layout.variables]:
-        return f"it has the variable {unknown[0]}, which this scan doesn't compute"
     for name, what in _FINGERPRINTS.items():
-        if name == FINE and LISTING not in stored.attrs:  # Release 0.1 wrote neither.
+        if name == FINE and LISTING not in stored:  # Release 0.1 wrote neither.
             continue
-        if not same_equations(stored.attrs.get(name, ()), attrs.get(name, ()), stored.attrs):
+        if not same_equations(stored.get(name, ()), attrs.get(name, ()), stored):
             return f"{what} of {attrs['model']} have been edited since"
     return None
 

@@ -33,6 +33,9 @@ class Memory:
     def has(self, tile: Tile, name: str | None = None) -> bool:
         return False
 
+    def read(self, tile: Tile, name: str) -> np.ndarray:
+        return self.arrays[name][tile]
+
     def write(self, tile: Tile, values: Mapping[str, np.ndarray]) -> None:
         for name, value in values.items():
             self.arrays[name][tile[: value.ndim]] = value

@@ -156,6 +156,10 @@ class Writer:
         names = [name] if name else [name for name in reversed(self.arrays) if name != "attractor"]
         return self._finished or all(self._holds(tile, name) for name in names)
 
+    def read(self, tile: Tile, name: str) -> np.ndarray:
+        """The values of a variable at points that are done."""
+        return np.asarray(self.arrays[name][tile])
+
     def write(self, tile: Tile, values: Mapping[str, np.ndarray]) -> None:
         """Ctrl-C interrupts only the main thread, which then waits here until the tile is whole."""
         with _explained(self.path), ThreadPoolExecutor(1) as thread:

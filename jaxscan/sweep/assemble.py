@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -18,13 +19,20 @@ def _catalogue(job: Job) -> Catalogue:
 
 
 def variables(job: Job, tile: layout.Tile, rows: np.ndarray) -> dict[str, np.ndarray]:
-    shape = layout.extent(tile)
-    values = report.unpack(job.system, rows.reshape(*shape, -1))
+    """What the tile's orbits report."""
+    rows = job.lines.arrange(tile, rows) if job.lines else rows
+    values = report.unpack(job.system, rows.reshape(*layout.extent(tile), -1))
     del values["final time"]
-    if job.grid.several_starts:
-        orbits = {name: values[name].reshape(-1, *values[name].shape[len(shape) - 1 :]) for name in NEEDED}
-        values["attractors"] = np.asarray(_catalogue(job).number(orbits).reshape(shape).max(axis=-1) + 1)
     return values
+
+
+def attractors(job: Job, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The variable that counts the attractors among a tile's orbits, if the result has it."""
+    if not job.grid.several_starts:
+        return {}
+    shape = values["regime"].shape
+    orbits = {name: values[name].reshape(-1, *values[name].shape[len(shape) - 1 :]) for name in NEEDED}
+    return {"attractors": np.asarray(_catalogue(job).number(orbits).reshape(shape).max(axis=-1) + 1)}
 
 
 def number_basins(job: Job, target: Target, again: bool) -> None:
@@ -36,7 +44,7 @@ def number_basins(job: Job, target: Target, again: bool) -> None:
     if not again and all(target.has(tile, "attractor") for tile in tiles):
         return
     result, dims = target.dataset(), list(plan.grid)
-    outer = [i for i, dim in enumerate(dims) if dim in job.grid.params]
+    outer = [i for i, dim in enumerate(dims) if dim in job.grid.params or (job.lines and dim == "sweep")]
     order = outer + [i for i in range(len(dims)) if i not in outer]
 
     def parameters(tile: layout.Tile) -> list[int]:

@@ -15,6 +15,7 @@ from jaxscan.store import layout
 from jaxscan.store.layout import Tile
 from jaxscan.sweep import worker
 from jaxscan.sweep.job import Job
+from jaxscan.sweep.local import Detail
 
 _PATIENCE = 8  # The seconds to wait for a scheduler to answer.
 _LEAST_WORKERS = 8  # Tasks are cut as if for so many workers at least, since more may be about to join.
@@ -78,7 +79,7 @@ class Cluster:
         """Those of the first worker that answered."""
         return self._attrs
 
-    def _submit(self, address: str | None, tiles: list[Tile]) -> Any:
+    def _submit(self, address: str | None, tiles: list[tuple[Tile, np.ndarray | None]]) -> Any:
         """If the worker with this address is lost, another takes the task."""
         where = {"workers": [address], "allow_other_workers": True} if address else {}
         return self.client.submit(self.task, self.parcel, tiles, pure=False, **where)
@@ -103,7 +104,9 @@ class Cluster:
             advice = "Mend it; with a store, the same call resumes."
             raise JaxscanError(f"The cluster gave out ({type(error).__name__}). {advice}") from error
 
-    def run(self, tiles: Sequence[Tile], progress: Callable[[int], None]) -> Generator[tuple[Tile, np.ndarray]]:
+    def run(
+        self, tiles: Sequence[Tile], detail: Detail, progress: Callable[[int], None]
+    ) -> Generator[tuple[Tile, np.ndarray]]:
         """Keep each worker supplied with as many tasks as it asks for. A new one first gets a task with no tiles."""
         waiting, size = collections.deque(tiles), math.prod(layout.extent(tiles[0]))
         flying: dict[Any, str | None] = {}  # The worker for which each task was meant.
@@ -117,9 +120,8 @@ class Cluster:
                         known = self.known.get(address or "")
                         number = max(min(known.points // size, share), 1) if known else 0
                         while waiting and busy[address] < (known.tasks if known else 1):
-                            future = self._submit(
-                                address, [waiting.popleft() for _ in range(min(number, len(waiting)))]
-                            )
+                            chosen = [waiting.popleft() for _ in range(min(number, len(waiting)))]
+                            future = self._submit(address, [(tile, detail(tile)) for tile in chosen])
                             flying[future], busy[address] = address, busy[address] + 1
                             landing.add(future)
                     del flying[future := next(landing)]

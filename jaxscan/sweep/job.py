@@ -4,28 +4,41 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxscan import engines
 from jaxscan.errors import JaxscanError, warn
-from jaxscan.model import Model
+from jaxscan.model import Model, label_attrs
 from jaxscan.point import Limits, Measurement, System, stiffness
 from jaxscan.point.classify import report
 from jaxscan.point.classify.program import Classifier
 from jaxscan.point.dynamics import KINDS, solvers
 from jaxscan.point.observers import Ranges
+from jaxscan.point.onward import Onward
 from jaxscan.store.identity import AUTOMATIC
 from jaxscan.store.layout import FORMAT, LISTING, Layout, Tile
 from jaxscan.sweep import grid as grids
-from jaxscan.sweep import inspection, measured, selfcheck, settings
+from jaxscan.sweep import inspection, lines, measured, selfcheck, settings
 from jaxscan.sweep.cache import Cache
 from jaxscan.sweep.handover import Handover
+from jaxscan.sweep.lines import SWEEPS, Lines
 from jaxscan.sweep.settings import Settings
 from jaxscan.traits import Counted
 
 _compiled = Cache[engines.Choice]()
+
+
+class Call(NamedTuple):
+    """The arguments of `prepare`, from which another process can make the same job."""
+
+    model: Model
+    axes: dict[str, np.ndarray]
+    params: object
+    initial: object
+    given: Mapping[str, Any]
+    extra: Sequence[Measurement]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +47,8 @@ class Job:
     settings: Settings
     system: System
     findings: inspection.Findings
-    request: tuple[Any, ...]  # The arguments of `prepare`, from which another process can make the same job.
+    request: Call
+    lines: Lines | None = None  # It is None unless an axis is followed.
 
     def counting(self, events: Counted) -> "Job":
         """The same job with its periods counted in other events."""
@@ -56,12 +70,18 @@ class Job:
         """The point program's inputs at these positions of the grid."""
         return self._rows(index, limits).whole()
 
-    def tile_inputs(self, tile: Tile) -> engines.Rows:
-        return self._rows(np.ix_(*(np.arange(part.start, part.stop) for part in tile)))
+    def tile_inputs(self, tile: Tile, detail: np.ndarray | None = None) -> engines.Rows:
+        """In a followed scan, `detail` is what the lines start from. In any other, it marks the points to compute."""
+        if self.lines:
+            return self.lines.chains(tile, self._rows, detail)
+        rows = self._rows(np.ix_(*(np.arange(part.start, part.stop) for part in tile)))
+        return rows if detail is None else engines.Rows.of(rows.whole()[detail.ravel()])
 
     def _rows(self, index: Sequence[np.ndarray], limits: Limits[float] | None = None) -> engines.Rows:
+        afresh = [np.nan] * self.system.size if self.lines else []  # See `Onward`.
         with np.errstate(over="ignore"):
-            return self.grid.rows(index, limits or self.settings.limits(self.grid.model), self.system.dtype)
+            tail = [*afresh, *(limits or self.settings.limits(self.grid.model))]
+            return self.grid.rows(index, tail, self.system.dtype)
 
     def compile(self, notify: Callable[[str], None] = warn) -> engines.Choice | Handover:
         """The compiled program. It is found again by what the model traces to, so an edited global is noticed.
@@ -97,17 +117,20 @@ class Job:
                 raise
         return job._compile(notify, what, "auto")
 
-    def program(self) -> Classifier:
-        return Classifier(self.system, hands_over=bool(self.settings.stiff_solver))
+    def program(self) -> Classifier | Onward:
+        classifier = Classifier(self.system, hands_over=bool(self.settings.stiff_solver), in_phase=bool(self.lines))
+        return Onward(classifier) if self.lines else classifier
 
     def _compile(self, notify: Callable[[str], None], what: str, name: str) -> engines.Choice:
-        system, width, hands_over = self.system, engines.lanes_for(self.grid.size), bool(self.settings.stiff_solver)
+        side_by_side = self.grid.size // (len(self.lines.order) if self.lines else 1)
+        system, width, hands_over = self.system, engines.lanes_for(side_by_side), bool(self.settings.stiff_solver)
 
         def build() -> engines.Choice:
             check = functools.partial(selfcheck.compare_with_cpu, system, rows=self.sample(selfcheck.POINTS))
+            check = functools.partial(check, onward=True) if self.lines else check
             return engines.Request(self.program(), name, what, width, check).choose()
 
-        key = self.findings.digest, system.key, hands_over, name, width is None
+        key = self.findings.digest, system.key, hands_over, bool(self.lines), name, width is None
         choice = _compiled.get(key, build)
         if choice.engine.name == "xla" and choice.request.width != width:  # Only xla is compiled for a number of lanes.
             choice = _compiled.get((key, width), build)
@@ -124,14 +147,14 @@ class Job:
 
     def layout(self) -> Layout:
         grid, system = self.grid, self.system
-        coords = grid.axes | ({"start": np.arange(len(grid.starts))} if grid.several_starts else {})
+        coords = ({"sweep": SWEEPS} if self.lines else {}) | grid.axes
+        coords |= {"start": np.arange(len(grid.starts))} if grid.several_starts else {}
         components, variables = list(grid.model.state), report.variables(system)
         return Layout(coords, components, system.exponents, system.dtype, self._tile(), variables)
 
     def attrs(self) -> dict[str, Any]:
         """What is being computed, as strings and numbers that any file format can hold."""
         model, box, (_, *measurements) = self.grid.model, self.grid.box(), self.system.measurements
-        functions = len(measured.functions(measurements))
         return {
             "jaxscan_format": FORMAT,
             LISTING: " ".join(report.variables(self.system)),
@@ -139,10 +162,17 @@ class Job:
             "traits": self.system.traits.dumps(),
             **self.grid.record(),
             **self.settings.record(),
+            **({"follow": self.lines.name} if self.lines else {}),
+            **label_attrs(model),
             **measured.record(measurements),
-            **inspection.fingerprints(self.findings, model, box, functions, fine=bool(self.system.switches)),
+            **self.fingerprints(box, fine=bool(self.system.switches)),
             "fingerprint_box": json.dumps(box.tolist()),
         }
+
+    def fingerprints(self, box: np.ndarray, fine: bool) -> dict[str, list[float]]:
+        """Those of the equations and of the measured functions, on a box that need not be this job's."""
+        functions = len(measured.functions(self.system.measurements))
+        return inspection.fingerprints(self.findings, self.grid.model, box, functions, fine)
 
     def _tile(self) -> tuple[int, ...]:
         """Tiles take seconds, so that little is lost with a process, and megabytes, so that several fit in memory."""
@@ -150,13 +180,17 @@ class Job:
         evaluations = (limits.transient + limits.duration) * (1 if system.traits.discrete else 8)
         work = evaluations * system.size * (1 + system.rank)
         by_time, by_memory = 4e9 / work, 2**21 / (len(self.grid.params) + 7 * system.size + 15)
-        return self.grid.tile(int(max(min(by_time, by_memory, 2**15, self.grid.size / 16), 256)))
+        most = min(by_time, by_memory, 2**15)
+        points = int(max(min(most, self.grid.size / 16), 256))
+        return (
+            self.lines.tile(points, int(min(4 * by_time, by_memory, 2**15))) if self.lines else self.grid.tile(points)
+        )
 
 
 def prepare(
     model: object, axes: object, params: object, initial: object, given: Mapping, extra: Sequence[Measurement] = ()
 ) -> Job:
-    """Check the arguments of `scan`. `given` holds its settings and measurements, and `extra` further ones."""
+    """Check the arguments of `scan`. `given` has its settings, `follow` and measurements, and `extra` has more."""
     if not isinstance(model, Model):
         raise JaxscanError(
             f"{getattr(model, '__name__', model)!r:.60} is not a model. "
@@ -172,4 +206,5 @@ def prepare(
     rank = min(max(chosen.exponents, 1 + traits.zero_exponents), len(model.state))
     methods = chosen.solver, chosen.section, (Ranges(), *added), findings.switches
     system = System(model, traits, dtype, chosen.exponents, rank, *methods)
-    return Job(grid, chosen, system, findings, (model, grid.axes, params, initial, given, extra))
+    followed = lines.make(grid, given.get("follow"), system)
+    return Job(grid, chosen, system, findings, Call(model, grid.axes, params, initial, given, extra), followed)

@@ -9,6 +9,8 @@ from jaxscan.errors import warn
 from jaxscan.store.layout import Tile
 from jaxscan.sweep.job import Job
 
+Detail = Callable[[Tile], np.ndarray | None]  # It gives the second argument of `Job.tile_inputs`.
+
 
 class Local:
     def __init__(self, job: Job, notify: Callable[[str], None] = warn) -> None:
@@ -19,6 +21,7 @@ class Local:
         return {"engine": engine.name, "device": engine.device, "lanes": engine.width}
 
     def run(
-        self, tiles: Iterable[Tile], progress: Callable[[int], None], most_threads: int | None = None
+        self, tiles: Iterable[Tile], detail: Detail, progress: Callable[[int], None]
     ) -> Generator[tuple[Tile, np.ndarray]]:
-        return self.choice.run(((tile, self.job.tile_inputs(tile)) for tile in tiles), progress, most_threads)
+        work = ((tile, self.job.tile_inputs(tile, detail(tile))) for tile in tiles)
+        return self.choice.run(work, progress)

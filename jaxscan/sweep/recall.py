@@ -1,6 +1,7 @@
 """Get back the scan that made a result, in order to compute more of it. A result holds no code, only a fingerprint."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxscan.point.dynamics import solvers
 from jaxscan.store import identity
 from jaxscan.sweep import inspection, settings
 from jaxscan.sweep.job import prepare
+from jaxscan.sweep.scan import scan
 from jaxscan.traits import Traits
 
 
@@ -25,7 +27,8 @@ def recall(result: xr.Dataset, model: Model | None, section: Section | None, sol
         if attrs["model"] not in models.__all__:
             raise JaxscanError(f"{attrs['model']} is not built in, and a result holds no code. Pass model= (--model).")
         model = getattr(models, attrs["model"])
-    axes = {str(dim): result[dim].values for dim in result["regime"].dims if dim != "start"}
+    repeats = ("start", "sweep") if "follow" in attrs else ("start",)
+    axes = {str(dim): result[dim].values for dim in result["regime"].dims if dim not in repeats}
 
     def fixed(values: dict[str, float | None]) -> dict[str, float]:
         """A scanned value is recorded as None. If its axis has been selected away, the coordinate remains."""
@@ -57,7 +60,25 @@ def recall(result: xr.Dataset, model: Model | None, section: Section | None, sol
         raise JaxscanError(f"The equations of {model.name} are not those that made this result. Pass that model.")
     if traits.period_counts != "crossings":
         chosen.pop("section", None)
+    chosen |= {"follow": attrs["follow"]} if "follow" in attrs else {}
     return {"model": model, "axes": axes, "params": params, "initial": initial, **chosen}
+
+
+def rescan(result: xr.Dataset, arguments: Mapping[str, Any], axes: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The scan that was recalled from `result`, on other values of its axes.
+
+    A followed line comes by the same way as before, through the old values that lie outside the new ones.
+    """
+    if not (name := arguments.get("follow")):
+        return scan(**{**arguments, "axes": axes}, progress=False)
+    column = list(json.loads(result.attrs["params"])).index(name)
+    way, ends = np.ravel(result[name]), np.array(json.loads(result.attrs["fingerprint_box"]))[:, column]
+    if name not in axes or [way.min(), way.max()] != ends.tolist():
+        raise JaxscanError(f"This scan follows {name}, so a new view needs all of that axis. Don't select along it.")
+    below, above = np.sort(way[way < axes[name].min()]), np.sort(way[way > axes[name].max()])
+    longer = {**axes, name: np.concatenate([below, axes[name], above])}
+    whole = scan(**{**arguments, "axes": longer}, progress=False).sel(sweep=result["sweep"].values)
+    return whole.isel({name: slice(len(below), len(below) + len(axes[name]))})
 
 
 def _solver(name: str | None, given: object, model: Model) -> object:

@@ -7,7 +7,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,14 @@ from jaxscan.measure import Request
 from jaxscan.model import Axes, Model, Section, StateFunction, Values
 from jaxscan.point.classify import report
 from jaxscan.regime import Reason, Regime
-from jaxscan.store import identity, layout, memory, writer
+from jaxscan.store import identity, layout, memory, reader, writer
+from jaxscan.store.layout import Tile
 from jaxscan.sweep import assemble, measured, settings, signs, summary
 from jaxscan.sweep.cluster import Cluster
+from jaxscan.sweep.grid import Start
 from jaxscan.sweep.job import Job, prepare
 from jaxscan.sweep.local import Local
+from jaxscan.sweep.reuse import Reuse
 from jaxscan.sweep.slips.outcomes import Outcomes
 from jaxscan.traits import Traits
 from jaxscan.variables import CLASSIFIER
@@ -38,10 +41,12 @@ def scan(
     axes: Axes | None = None,
     *,
     params: Values = None,
-    initial: Values | Sequence[Mapping[str, float]] = None,
+    initial: Start | Sequence[Start] = None,
+    follow: str | None = None,
+    reuse: reader.Source | None = None,
     transient: float | None = None,
     duration: float | None = None,
-    max_duration: float | None = None,
+    max_duration: float | str | None = None,
     early_exit: bool | None = None,
     max_steps: int | None = None,
     max_period: int | None = None,
@@ -68,10 +73,14 @@ def scan(
         model: A built-in model, or a function decorated with `flow` or `discrete_map`.
         axes: Names of parameters or variables, with their values, in the order of the result's dimensions.
         params: Parameter values that override the model's.
-        initial: A start that overrides the model's. A list of starts adds the dimension `start`.
+        initial: A start that overrides the model's, or a point's `final_state`. A list adds the dimension `start`.
+        follow: The name of an axis along which each point starts where the last one ended, up and then down, to show
+            hysteresis. It adds the dimension `sweep`.
+        reuse: An older result, or its store. Points that have a label there are taken from it, and not computed.
         transient: The time, or number of iterates, to throw away.
         duration: The time, or number of iterates, to measure.
-        max_duration: How long a point may be measured in all if it is still open after `duration`.
+        max_duration: How long a point may be measured in all if it is still open after `duration`. "8x"
+            is eight times as long as by default.
         early_exit: Whether a point stops once it has settled on a fixed point or a cycle. Default: yes.
         max_steps: A point's budget of solver steps. Past it, the point is `failed`.
         max_period: The longest cycle to look for.
@@ -92,18 +101,29 @@ def scan(
         progress: Whether to show a bar. By default it appears in a terminal or a notebook.
     """
     given = locals()
-    job = prepare(model, axes, params, initial, {name: given[name] for name in (*settings.NAMES, *measured.NAMES)})
+    names = *settings.NAMES, *measured.NAMES, "follow"
+    job = prepare(model, axes, params, initial, {name: given[name] for name in names})
     if job.system.switches and job.system.switches.ignores_equality:
         warn(
             f"{model.name} uses == or != on a surface where its field jumps. That case is ignored: an orbit stays on "
             "the surface while the fields on both sides push towards it. Write static friction as a peak in those."
         )
-    return run(job, store, client, progress)
+    return run(job, store, client, progress, reuse)
 
 
-def run(job: Job, store: object = None, client: object = None, progress: bool | None = None) -> xr.Dataset:
+def run(
+    job: Job,
+    store: object = None,
+    client: object = None,
+    progress: bool | None = None,
+    reuse: reader.Source | None = None,
+) -> xr.Dataset:
     """Compute a job that has been prepared. The other arguments are those of `scan`."""
-    plan, attrs = job.layout(), job.attrs()
+    plan, path = job.layout(), None if store is None else _path(store)
+    if path is None:
+        memory.check_room(plan)
+    old = None if reuse is None else Reuse(job, reuse, path)
+    attrs = job.attrs() | (old.record() if old else {})
     # Figures read this. It depends on the values of the parameters, so it is no trait of the compiled system.
     attrs["traits"] = json.dumps(json.loads(attrs["traits"]) | {"signed": signs.signed(job)}, ensure_ascii=False)
 
@@ -112,11 +132,9 @@ def run(job: Job, store: object = None, client: object = None, progress: bool | 
         """Compile, which a store that is complete doesn't need."""
         return Local(job) if client is None else Cluster(client, job)
 
-    if store is None:
-        memory.check_room(plan)
-        return _fill(job, memory.Memory(plan, attrs | _circumstances(start())), start, progress)
+    if path is None:
+        return _fill(job, memory.Memory(plan, attrs | _circumstances(start())), old, start, progress)
 
-    path = _path(store)
     if writer.existing(path, plan, attrs) is None:
         writer.create(path, plan, attrs | _circumstances(start()))
     stored = writer.existing(path, plan, attrs) or {}
@@ -128,7 +146,7 @@ def run(job: Job, store: object = None, client: object = None, progress: bool | 
         warn(f"{path} was begun without regard to the jumps and pulses of its model. Scan to a new path to mend that.")
     with writer.Writer(path, plan) as target:
         target.sweep_up()
-        return _fill(job, target, start, progress)
+        return _fill(job, target, old, start, progress)
 
 
 def _path(store: object) -> Path:
@@ -168,22 +186,43 @@ def _bar(total: int, done: int, wanted: bool | None) -> tqdm:
     return tqdm(total=total, initial=done, unit=" points", unit_scale=True, disable=not shown, delay=delay)
 
 
-def _fill(job: Job, target: assemble.Target, start: Callable[[], Local | Cluster], progress: bool | None) -> xr.Dataset:
+def _compute(
+    job: Job, target: assemble.Target, worker: Local | Cluster, tiles: list[Tile], progress: Callable[[int], None]
+) -> Generator[tuple[Tile, dict[str, np.ndarray]]]:
+    """The variables of each tile. The caller writes one before it asks for the next, since a line goes on from it."""
+    lines, before = job.lines, 0
+
+    def legacy(tile: Tile) -> np.ndarray | None:
+        return lines.legacy(tile, target.read) if lines else None
+
+    def advance(done: int) -> None:
+        progress(before + done)
+
+    for stage in lines.stages(tiles) if lines else [tiles]:
+        with contextlib.closing(worker.run(stage, legacy, advance)) as results:
+            for tile, rows in results:
+                yield tile, assemble.variables(job, tile, rows)
+        before += sum(math.prod(layout.extent(tile)) for tile in stage)
+
+
+def _fill(
+    job: Job, target: assemble.Target, old: Reuse | None, start: Callable[[], Local | Cluster], progress: bool | None
+) -> xr.Dataset:
     """Compute the tiles that the target lacks."""
     tiles = [tile for tile in layout.tiles(target.layout.shape, target.layout.tile) if not target.has(tile)]
-    kept, failed = job.grid.size - sum(math.prod(layout.extent(tile)) for tile in tiles), 0
+    total = math.prod(target.layout.shape)
+    kept, failed = total - sum(math.prod(layout.extent(tile)) for tile in tiles), 0
     reasons, outcomes = np.zeros(len(Reason), int), Outcomes(job)
     if tiles:
-        worker = start()
+        worker, compute = start(), old.compute if old else functools.partial(_compute, job, target)
         _mention_changes(target.attrs, _circumstances(worker))
         with (
-            _bar(job.grid.size, kept, progress) as bar,
-            contextlib.closing(worker.run(tiles, lambda done: bar.update(kept + done - bar.n))) as results,
+            _bar(total, kept, progress) as bar,
+            contextlib.closing(compute(worker, tiles, lambda done: bar.update(kept + done - bar.n))) as results,
         ):
-            for tile, rows in results:
-                values = assemble.variables(job, tile, rows)
-                target.write(tile, values)
-                outcomes.note(tile, values)
+            for tile, values in results:
+                target.write(tile, values | assemble.attractors(job, values))
+                outcomes.note(tile[1:] if job.lines else tile, {k: x[0] if job.lines else x for k, x in values.items()})
                 failed += int(np.count_nonzero(values["regime"] == Regime.FAILED))
                 if report.variables(job.system).get("reason") is CLASSIFIER["reason"]:
                     reasons += np.bincount(values["reason"].ravel(), minlength=len(Reason))

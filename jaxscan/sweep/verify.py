@@ -5,6 +5,7 @@ import xarray as xr
 
 from jaxscan.errors import JaxscanError, count
 from jaxscan.model import Model, Section
+from jaxscan.point import onward
 from jaxscan.regime import Regime
 from jaxscan.store import reader
 from jaxscan.sweep.job import prepare
@@ -26,7 +27,7 @@ def verify(
 
     They run in float64 with tolerances 100 times tighter and every cap on the step 4 times shorter, for 4 times as
     long, from a start that is moved by a relative 1e-7. A label holds if the regime, the period and the extinct
-    variables all come out the same.
+    variables all come out the same. A point of a followed scan starts where it ended, and one that diverged is left out.
 
     Args:
         result: A result of `scan`, or the path of its store.
@@ -42,12 +43,16 @@ def verify(
     result, points = reader.open_result(result), count(points, "points")
     arguments = recall(result, model, section, solver) | {"dtype": "float64"}
     found, axes, params, initial = (arguments.pop(name) for name in ("model", "axes", "params", "initial"))
+    if followed := arguments.get("follow"):
+        axes = {followed: np.ravel(params.pop(followed))} | axes if followed in params else axes
+        result = result.expand_dims([dim for dim in ("sweep", followed) if dim not in result.dims])
     job = prepare(found, axes, params, initial, arguments)
-    result = result.transpose(..., *(dim for dim in ("start", "exponent", "component") if dim in result.dims))
+    result = result.transpose(*job.layout().grid, ...)
     flat, border = _sample(result, points)
     if not len(flat):
         raise JaxscanError("No point of this result has a label yet, so there is nothing to verify.")
-    index = np.unravel_index(flat, job.grid.shape) if job.grid.shape else (flat,)
+    index = np.unravel_index(flat, result["regime"].shape) if job.grid.shape else (flat,)
+    where = {dim: xr.Variable("sample", i) for dim, i in zip(result["regime"].dims, index, strict=False)}
 
     limits = job.settings.limits(job.grid.model)
     longer = {name: _LONGER * getattr(limits, name) for name in ("transient", "duration", "max_duration")}
@@ -59,12 +64,15 @@ def verify(
         caution=_LONGER,
         coarse_rtol=0,
     )
-    rows = job.inputs(index, limits)
-    starts = rows[:, len(job.grid.params) :][:, : job.system.size]
-    starts *= 1 - _NUDGE * np.random.default_rng(0).uniform(0.5, 1, job.system.size)
+    rows, size = job.inputs(index[1:] if followed else index, limits), job.system.size
+    starts, left, _ = np.split(rows[:, len(job.grid.params) :], [size, 2 * size], axis=1)
+    if followed:
+        ends = (reader.read(result[name].isel(where).transpose("sample", ...)) for name in onward.LEGACY)
+        left[:] = onward.legacy(starts, *ends)
+    else:
+        starts *= 1 - _NUDGE * np.random.default_rng(0).uniform(0.5, 1, size)
     again = job.compute(rows)
 
-    where = {dim: xr.Variable("sample", i) for dim, i in zip(result["regime"].dims, index, strict=False)}
     old = result[["regime", "period", "extinct"]].isel(where)
     old = old if where else old.expand_dims("sample")
     regime, period, extinct = (reader.read(old[name].transpose("sample", ...)) for name in old.data_vars)
@@ -78,7 +86,8 @@ def verify(
 
 def _sample(result: xr.Dataset, points: int) -> tuple[np.ndarray, np.ndarray]:
     """Flat positions of labelled points, drawn evenly from the borders and from the rest; and which are on borders."""
-    random, shape = np.random.default_rng(0), result["regime"].shape
+    random, shape, followed = np.random.default_rng(0), result["regime"].shape, "follow" in result.attrs
+    repeats, last = (("start", "sweep"), Regime.HYPERCHAOTIC) if followed else (("start",), Regime.DIVERGED)
     kept = {side: (np.empty(0), np.empty(0, np.int64)) for side in (True, False)}
     for piece in reader.pieces(result):
         wider = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in piece)
@@ -86,11 +95,11 @@ def _sample(result: xr.Dataset, points: int) -> tuple[np.ndarray, np.ndarray]:
         regime, period, extinct = (reader.read(result[name][wider]) for name in ("regime", "period", "extinct"))
         label = regime + 16 * (period.astype(np.int64) + 2**32 * extinct.sum(axis=-1))
         edge = np.zeros(label.shape, bool)
-        for axis in (axis for axis, dim in enumerate(result["regime"].dims) if dim != "start"):
+        for axis in (axis for axis, dim in enumerate(result["regime"].dims) if dim not in repeats):
             step, view = np.moveaxis(np.diff(label, axis=axis) != 0, axis, 0), np.moveaxis(edge, axis, 0)
             view[1:] |= step
             view[:-1] |= step
-        labelled = (regime[inner] >= Regime.FIXED_POINT) & (regime[inner] <= Regime.DIVERGED)
+        labelled = (regime[inner] >= Regime.FIXED_POINT) & (regime[inner] <= last)
         positions = np.ravel_multi_index(np.mgrid[piece], shape) if shape else np.zeros((), np.int64)
         for side, (keys, flat) in kept.items():
             flat = np.append(flat, np.asarray(positions)[labelled & (edge[inner] == side)])
@@ -111,7 +120,8 @@ def describe(report: xr.Dataset, most: int = 20) -> list[str]:
         lines += [f"  {name}: {holds[side].sum()} of {side.sum()}"] if side.any() else []
     for i in np.flatnonzero(~holds)[:most]:
         point = report.isel(sample=i)
-        place = ", ".join(f"{name} = {float(value):.10g}" for name, value in point.coords.items())
+        values = {name: x.item() for name, x in point.coords.items()}
+        place = ", ".join(f"{name} = {x if isinstance(x, str) else format(x, '.10g')}" for name, x in values.items())
         old, new = (_label(int(point[f"{which}regime"]), int(point[f"{which}period"])) for which in ("", "checked_"))
         lines.append(f"{place or 'The point'}: {old}, now {new if new != old else 'with other variables extinct'}")
     return lines + ([f"... and {(~holds).sum() - most} more."] if (~holds).sum() > most else [])

@@ -67,16 +67,17 @@ def _unpack(parcel: bytes) -> Local:
     return Local(job, notify=lambda notice: None)
 
 
-def compute(parcel: bytes, tiles: list[Tile]) -> Reply:
-    """Compute these tiles, if any. The scan in the parcel is compiled the first time."""
+def compute(parcel: bytes, tiles: list[tuple[Tile, np.ndarray | None]]) -> Reply:
+    """Compute these tiles, if any, each with its detail. The scan in the parcel is compiled the first time."""
     import distributed
 
     worker, local = distributed.get_worker(), _jobs.get(hashlib.sha256(parcel).digest(), lambda: _unpack(parcel))
     if local.choice.engine.queued and tiles:
         distributed.secede()  # The task only waits for the card, so the worker's thread may begin another.
     # On a CPU, Dask runs a task for each core.
-    results = list(local.run(tiles, lambda points: None, None if local.choice.engine.cards else 1))
+    work = ((tile, local.job.tile_inputs(tile, detail)) for tile, detail in tiles)
+    results = list(local.choice.run(work, most_threads=None if local.choice.engine.cards else 1))
     engine = local.choice.engine
     tasks = TASKS_PER_CARD if engine.queued else 2 if engine.cards else 2 * worker.state.nthreads
-    points = _POINTS_PER_LANE * engine.width * engine.cards
+    points = max(_POINTS_PER_LANE, len(local.job.lines.order) if local.job.lines else 1) * engine.width * engine.cards
     return Reply(worker.address, local.attrs(), local.choice.notices, tasks, points, results)

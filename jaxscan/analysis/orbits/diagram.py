@@ -9,12 +9,12 @@ from jaxscan.analysis.common import check, labels
 from jaxscan.analysis.orbits.follow import MAX_NUMBERS, Event, Follower, Status, natural_event
 from jaxscan.errors import JaxscanError, check_axis_names, choose, count, warn
 from jaxscan.model import Axes, Model, Section, Values
+from jaxscan.point import onward
 from jaxscan.sweep.job import Job
 
 _RECORDS: dict[str, Event] = {"maxima": "maxima", "crossings": "crossings", "iterates": "samples"}
 _RESERVED = ("value", "count", "status", "event", "sweep")
 _AT_REST = 1e-5  # A variable with no maximum rests if its range is under this share of its size.
-_NUDGE = 1e-6  # Relative. Without it, an orbit that has converged to the last bit would never notice an instability.
 
 
 def orbit_diagram(
@@ -127,17 +127,14 @@ def _sweep(follower: Follower, axis: np.ndarray, keep: int) -> tuple[np.ndarray,
     """`_record` along (sweep, axis), with each orbit taking over from the one before."""
     fresh, order = follower.start(), np.argsort(axis, kind="stable")
     values, ended = np.empty((2, len(axis), keep)), np.stack([fresh, fresh])
-    start, random = fresh["orbit"]["u"][0], np.random.default_rng(0)
-    u = start
+    u = initial = fresh["orbit"]["u"][0]
     for sweep, i in [*((0, i) for i in order), *((1, i) for i in order[::-1])]:
         values[sweep, i], path = _record(follower, follower.start(fresh["point"]["params"][[i]], u[None]), keep)
         ended[sweep, i] = path[0]
         if path["status"][0] in (Status.AT_REST, Status.NO_EVENT):
             path["status"] = Status.COMPLETE
-        dying = np.maximum(-path["range"]["low"][0], path["range"]["high"][0]) < _NUDGE * np.abs(start)
+        seen = path["range"][0].copy()
         follower.to_phase_zero(path)
-        # A variable that has died out gets a chance to come back, and an orbit that is lost begins afresh.
-        u = path["position"][0]
-        u = np.where(dying | (u == 0), _NUDGE * start, u) * (1 + _NUDGE * random.uniform(-1, 1, len(u)))
-        u = u if path["status"][0] == Status.COMPLETE else start
+        left = onward.legacy(initial, path["position"][0], seen["low"], seen["high"])
+        u = onward.start(follower.system, initial, left) if path["status"][0] == Status.COMPLETE else initial
     return values, ended

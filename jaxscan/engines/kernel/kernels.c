@@ -1,13 +1,18 @@
 // The kernels that CUDA and OpenCL share. `source.py` fills in the point program, and `queue.py` launches them.
 //
-// Points wait in `rows`, a ring whose length is mask + 1, a power of two. They are numbered by tickets in the order
-// of their arrival, and ticket t has row t & mask. A row holds the point's inputs until its outputs replace them.
-// The host sends points in parcels. Each parcel has a counter, and `owners` says which one a row counts towards.
+// Chains of points wait in `rows`, a ring with mask + 1 places, a power of two. They are numbered by tickets in the
+// order of their arrival, and ticket t has place t & mask. A place has a row for each point of the chain, which is
+// usually just one. A row holds the point's inputs until its outputs replace them.
+// The host sends chains in parcels. Each parcel has a counter, and `owners` says which one a row counts towards.
 // Counter 0 is the next ticket to hand out. Tickets wrap around, so only their differences are compared.
 
 #define BLOCK $block
 #define INPUTS $inputs
 #define WIDTH $width
+#define LINK_OUTPUT $link_output
+#define LINK_INPUT $link_input
+#define LINK_SIZE $link_size
+#define NOT_BEGUN 0x80000000u
 typedef $real real;
 
 // The states of BLOCK threads between rounds. Neighbouring threads load and store neighbouring addresses.
@@ -32,8 +37,9 @@ $finish
 }
 
 // Each thread does at most so many rounds. `held` has one more than the row of its point, or 0 if it has none.
+// The bit NOT_BEGUN says that the thread has yet to begin that point.
 KERNEL void run(u32 threads, GLOBAL States *all_states, GLOBAL u32 *held, GLOBAL real *rows, GLOBAL const u32 *owners,
-                GLOBAL u32 *counters, u32 mask, u32 admitted, u32 rounds) {
+                GLOBAL u32 *counters, u32 mask, u32 admitted, u32 rounds, u32 chain) {
     u32 thread = THREAD, lane = thread % BLOCK;
     if (thread >= threads) return;
     GLOBAL States *states = all_states + thread / BLOCK;
@@ -46,11 +52,22 @@ KERNEL void run(u32 threads, GLOBAL States *all_states, GLOBAL u32 *held, GLOBAL
                 ATOMIC_ADD(counters, ~0u);
                 break;
             }
-            mine = (ticket & mask) + 1;
+            mine = ((ticket & mask) * chain + 1) | NOT_BEGUN;
+        }
+        if (mine & NOT_BEGUN) {
+            mine ^= NOT_BEGUN;
             init(states, lane, rows + (mine - 1) * WIDTH);
         }
         if (advance(states, lane)) {
             finish(states, lane, rows + (mine - 1) * WIDTH);
+#if LINK_SIZE
+            if (mine % chain) {
+                GLOBAL real *next = rows + mine * WIDTH;
+                for (u32 i = 0; i < LINK_SIZE; i++) next[LINK_INPUT + i] = (next - WIDTH)[LINK_OUTPUT + i];
+                mine = (mine + 1) | NOT_BEGUN;
+                continue;
+            }
+#endif
             ATOMIC_ADD(counters + owners[mine - 1], 1u);
             mine = 0;
         }

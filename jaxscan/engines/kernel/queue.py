@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxscan.engines.base import QUEUE_DEPTH, Batch, Rows, device_errors
+from jaxscan.engines.base import QUEUE_DEPTH, Batch, DeviceError, Rows, device_errors
 from jaxscan.engines.kernel.launcher import Buffer, Card, Event, Stream
 from jaxscan.engines.kernel.source import BLOCK, Source
 
@@ -34,9 +34,9 @@ class _Parcel:
 
     batch: Batch
     rows: slice
-    ticket: int  # That of its first point.
+    ticket: int  # That of its first chain.
     message: tuple[Buffer, ...]  # The batch's inputs on the card.
-    left: int  # The number of its points that are not known to be finished.
+    left: int  # The number of its chains that are not known to be finished.
 
 
 class _Copy(NamedTuple):
@@ -69,21 +69,22 @@ class Queue:
         self.source, self.threads = source, threads
         self.stride = row = source.width * source.dtype.itemsize // _WORD.itemsize  # The words in a row of the ring.
         fit = min(card.memory // (_MEMORY_SHARE * row * _WORD.itemsize), _MOST_WORDS // row)
-        self.capacity = 1 << min(max(QUEUE_DEPTH * threads, _LEAST_ROWS).bit_length(), fit.bit_length() - 1)
+        self.length = 1 << min(max(QUEUE_DEPTH * threads, _LEAST_ROWS).bit_length(), fit.bit_length() - 1)
+        self.chain, self.capacity = 1, self.length  # The ring's rows are divided among so many chains of this length.
         self.counted = np.zeros(_COUNTERS, _WORD)  # The counters, as the host last saw them.
         self.counted[0] = _FIRST_TICKET
         self.free = list(range(1, _COUNTERS))  # The counters that serve no parcel.
         self.open: dict[int, _Parcel] = {}  # The parcel that each of the others serves.
         self.ring = collections.deque[_Parcel]()  # The parcels that take room in the ring, oldest first.
         self.flying = collections.deque[_Launch]()
-        # The tickets that were given to points, and as of the latest launch that has ended, taken and finished.
+        # The tickets that were given to chains, and as of the latest launch that has ended, taken and finished.
         self.admitted = self.taken = self.finished = _FIRST_TICKET
         self.appetite, self.rounds, self.landed = threads, 1, 0.0
         with device_errors():
             self.stream = stream = card.stream()
             states = stream.allocate(-(-threads // BLOCK) * BLOCK * source.state_bytes)
-            self.rows = stream.allocate(self.capacity * row * _WORD.itemsize)
-            self.owners = stream.allocate(self.capacity * _WORD.itemsize)
+            self.rows = stream.allocate(self.length * row * _WORD.itemsize)
+            self.owners = stream.allocate(self.length * _WORD.itemsize)
             self.counters, held = stream.send(self.counted), stream.send(np.zeros(threads, _WORD))
         self.buffers = states, held, self.rows, self.owners, self.counters
         weakref.finalize(self, _finish, stream)  # The buffers must outlive a launch that was left running.
@@ -91,7 +92,9 @@ class Queue:
     def work(self, batch: Batch | None, rounds: int) -> bool:
         """Queue a launch and wait for the one before it. The card's own pace sets the number of rounds."""
         with device_errors():
-            while batch is not None and self._room():
+            if batch is not None and not self.open:
+                self._divide(batch.chain)
+            while batch is not None and batch.chain == self.chain and self._room():
                 if not self._admit(batch):
                     return bool(self.open)
             if self.open:
@@ -100,13 +103,21 @@ class Queue:
                 self._land()
         return bool(self.open)
 
+    def _divide(self, chain: int) -> None:
+        """Make the ring, which is empty, hold chains of this length."""
+        if chain > self.length:
+            raise DeviceError(f"its queue has no room for a line of {chain:,} points")
+        self.chain, self.capacity = chain, 1 << (self.length // chain).bit_length() - 1
+
     def _room(self) -> int:
-        """How many points to send now. A card takes only what it will soon need, so that the others get their share."""
+        """How many chains to send now. A card takes only what it will soon need, so that the others get their share."""
         wanted = self.appetite - (self.admitted - self.taken)
         if wanted <= 0 or not self.free:
             return 0
         used = self.admitted - self.ring[0].ticket if self.ring else 0
-        return min(max(wanted, _WHOLE), self.capacity - used, self.capacity - self.admitted % self.capacity)
+        return min(
+            max(wanted, _WHOLE // self.chain), self.capacity - used, self.capacity - self.admitted % self.capacity
+        )
 
     def _admit(self, batch: Batch) -> bool:
         """Send a parcel from this batch, and say whether the batch has more."""
@@ -114,11 +125,11 @@ class Queue:
         if points := rows.stop - rows.start:
             sent = self.ring and self.ring[-1].batch is batch
             message = self.ring[-1].message if sent else tuple(map(self.stream.send, _message(batch.compact)))
-            counter, first = self.free.pop(), self.admitted % self.capacity
+            counter, first = self.free.pop(), self.admitted % self.capacity * self.chain
             self._run("admit", points, rows.start, *message, self.rows, self.owners, first, counter)
-            self.open[counter] = _Parcel(batch, rows, self.admitted, message, points)
+            self.open[counter] = _Parcel(batch, rows, self.admitted, message, points // self.chain)
             self.ring.append(self.open[counter])
-            self.admitted += points
+            self.admitted += points // self.chain
         return batch.waiting > 0
 
     def _run(self, kernel: str, *args: Buffer | int) -> Event:
@@ -134,7 +145,7 @@ class Queue:
 
     def _launch(self) -> None:
         queued = time.perf_counter()
-        self._run("run", self.threads, *self.buffers, self.capacity - 1, self.admitted, self.rounds)
+        self._run("run", self.threads, *self.buffers, self.capacity - 1, self.admitted, self.rounds, self.chain)
         self.flying.append(_Launch(self.rounds, queued, self._copy(self.counters, 0, (1, _COUNTERS), _WORD)))
 
     def _land(self) -> None:
@@ -145,27 +156,28 @@ class Queue:
         self.taken += int(news[0])
         self.appetite = max(self.threads, 3 * int(news[0]))  # The host's news is two launches old when it acts on it.
         changed = np.flatnonzero(news[1:]) + 1
-        for counter, points in zip(changed.tolist(), news[changed].tolist(), strict=True):
-            self._count(counter, points)
+        for counter, chains in zip(changed.tolist(), news[changed].tolist(), strict=True):
+            self._count(counter, chains)
         # A launch that ran out of points says nothing of how long its rounds would have taken.
         most = min(2 * launch.rounds, _MOST_ROUNDS) if self.taken > self.finished else launch.rounds
         seconds, self.landed = now - max(launch.queued, self.landed), now
         self.rounds = max(int(min(launch.rounds * LAUNCH_SECONDS / max(seconds, 1e-9), most)), 1)
 
-    def _count(self, counter: int, points: int) -> None:
-        """Take note that so many more points of a parcel are finished. After the last, its rows leave the ring."""
+    def _count(self, counter: int, chains: int) -> None:
+        """Take note that so many more chains of a parcel are finished. After the last, its rows leave the ring."""
         parcel = self.open[counter]
-        parcel.left, self.finished = parcel.left - points, self.finished + points
+        parcel.left, self.finished = parcel.left - chains, self.finished + chains
         if not parcel.left:
             shape = parcel.rows.stop - parcel.rows.start, self.source.outputs
-            copy = self._copy(self.rows, parcel.ticket % self.capacity * self.stride, shape, self.source.dtype)
+            first = parcel.ticket % self.capacity * self.chain
+            copy = self._copy(self.rows, first * self.stride, shape, self.source.dtype)
             parcel.batch.on_device[parcel.rows.start] = copy.fetch
             self.free.append(counter)
             del self.open[counter]
             # Launches run in order, so no later parcel can overwrite the rows before they are copied.
             while self.ring and not self.ring[0].left:
                 self.ring.popleft()
-        parcel.batch.count(points)
+        parcel.batch.count(chains * self.chain)
 
 
 def _message(rows: Rows) -> tuple[np.ndarray, np.ndarray]:

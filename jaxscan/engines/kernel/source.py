@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxscan.compiler import BOOL, flatten
-from jaxscan.engines.base import DeviceError, Program, State, abstract_state
+from jaxscan.engines.base import DeviceError, Link, Program, State, abstract_state
 from jaxscan.engines.kernel.render import statements, type_name
 from jaxscan.precision import precision
 
@@ -57,6 +57,7 @@ def write(program: Program[State]) -> Source:
         block=BLOCK,
         inputs=program.inputs,
         width=width,
+        **{f"link_{name}": number for name, number in Link.of(program)._asdict().items()},
         real=type_name(program.dtype),
         members="\n".join(f"{type_name(dtype)} s{i}{lengths[i]}[BLOCK];" for i, dtype in enumerate(stored)),
         tables="\n".join(tables),

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxscan.compiler import Node, Op, UnsupportedError, flatten, passes
 from jaxscan.compiler.graph import Scope
-from jaxscan.engines.base import Batch, Lanes, Program, State, abstract_state, restart
+from jaxscan.engines.base import Batch, Lanes, Link, Program, State, abstract_state, restart
 from jaxscan.engines.pool import cores
 from jaxscan.engines.simd.driver import driver
 from jaxscan.engines.simd.emit import Module
@@ -101,7 +101,7 @@ def assembly(program: Program[State], triple: str, register: int) -> Assembly:
         module.function("load", {(0, i): node for i, node in enumerate(loaded)}),
         module.function("advance", {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
         module.function("finish", {(1, i): node for i, node in enumerate(results, 1)}),
-        driver(triple.split("-")[0], width, program.dtype, program.inputs, len(results)),
+        driver(triple.split("-")[0], width, program.dtype, program.inputs, len(results), Link.of(program)),
         *(f"declare void @{name}(i8*, i8*)" for name in module.subroutines),
     ]
     shared = [*module.globals, f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}']

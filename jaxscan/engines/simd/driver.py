@@ -5,7 +5,7 @@ Like the functions that `emit` writes, it keeps to the syntax of LLVM 14.
 
 import numpy as np
 
-from jaxscan.engines.base import Batch
+from jaxscan.engines.base import Batch, Link
 from jaxscan.engines.simd.instructions import SLOT, scalar_type
 
 # XLA flushes subnormal numbers to zero, and some CPUs are a hundred times slower on them.
@@ -37,15 +37,15 @@ _FLUSH = {
 _OWNER = "{i64*, i64}"  # This is the type of a lane's entry in `owners`.
 
 
-def driver(architecture: str, width: int, dtype: np.dtype, inputs: int, outputs: int) -> str:
+def driver(architecture: str, width: int, dtype: np.dtype, inputs: int, outputs: int, link: Link) -> str:
     """`run(state, io, owners, batch, rounds)` does what `Lanes.work` describes, and returns the busy lanes' number.
 
     It calls `load`, `advance` and `finish` on (state, io). Slot 0 of `io` is a flag for each lane, which `load` reads
     (start afresh) and `advance` writes (done); the other slots carry inputs and outputs. `owners` holds each lane's
-    batch header, or null, and its row.
+    batch header, or null, and its row. The row is negated while the lane has yet to begin that point of its chain.
 
     In each round, the blocks named `in` give the free lanes new points, `step` advances all lanes, and the blocks
-    named `out` copy the outputs of the points that are done and free their lanes.
+    named `out` copy the outputs of the points that are done, and free the lanes that have come to the end of a chain.
     """
     declarations, enter, leave = _FLUSH.get(architecture.replace("arm64", "aarch64"), ("", "", ""))
     real, stride = scalar_type(dtype), width * SLOT // dtype.itemsize  # The slots of `io` lie `stride` numbers apart.
@@ -105,25 +105,34 @@ in:
   %taken = icmp ne i64* %in.header, null
   %free = xor i1 %taken, true
   %wanting = and i1 %free, %feeding
+  %in.owner.row = getelementptr {_OWNER}, {_OWNER}* %owners, i64 %i, i32 1
+  %in.negated = load i64, i64* %in.owner.row
+  %in.later = sub i64 0, %in.negated
+  %chained = icmp sgt i64 %in.later, 0
+  br i1 %chained, label %in.copy, label %in.check
+in.check:
   br i1 %wanting, label %in.claim, label %in.end
 in.claim:
   %in.next = getelementptr i64, i64* %batch, i64 {Batch.NEXT}
-  %in.index = atomicrmw add i64* %in.next, i64 1 monotonic
+  %in.chain.field = getelementptr i64, i64* %batch, i64 {Batch.CHAIN}
+  %in.chain = load i64, i64* %in.chain.field
+  %in.first = atomicrmw add i64* %in.next, i64 %in.chain monotonic
   %in.size.field = getelementptr i64, i64* %batch, i64 {Batch.SIZE}
   %in.size = load i64, i64* %in.size.field
-  %claimed = icmp slt i64 %in.index, %in.size
+  %claimed = icmp slt i64 %in.first, %in.size
   br i1 %claimed, label %in.copy, label %in.end
 in.copy:
-  {row("in", "%batch", Batch.INPUTS, "%in.index", inputs)}
+  %in.batch = phi i64* [%in.header, %in], [%batch, %in.claim]
+  %in.index = phi i64 [%in.later, %in], [%in.first, %in.claim]
+  {row("in", "%in.batch", Batch.INPUTS, "%in.index", inputs)}
   {copy("in", inputs, gather=False)}
   store {real} 1.0, {real}* %in.io
-  store i64* %batch, i64** %in.owner
-  %in.owner.row = getelementptr {_OWNER}, {_OWNER}* %owners, i64 %i, i32 1
+  store i64* %in.batch, i64** %in.owner
   store i64 %in.index, i64* %in.owner.row
   br label %in.end
 in.end:
-  %occupied = phi i1 [%taken, %in], [false, %in.claim], [true, %in.copy]
-  %fresh.next = phi i1 [%fresh, %in], [%fresh, %in.claim], [true, %in.copy]
+  %occupied = phi i1 [%taken, %in.check], [false, %in.claim], [true, %in.copy]
+  %fresh.next = phi i1 [%fresh, %in.check], [%fresh, %in.claim], [true, %in.copy]
   %one = zext i1 %occupied to i64
   %busy.next = add i64 %busy, %one
   %i.next = add i64 %i, 1
@@ -167,12 +176,29 @@ out.copy:
   %out.index = load i64, i64* %out.owner.row
   {row("out", "%out.header", Batch.OUTPUTS, "%out.index", outputs)}
   {copy("out", outputs, gather=True)}
+  %out.later = add i64 %out.index, 1
+  %out.chain.field = getelementptr i64, i64* %out.header, i64 {Batch.CHAIN}
+  %out.chain = load i64, i64* %out.chain.field
+  %out.place = urem i64 %out.later, %out.chain
+  %ends = icmp eq i64 %out.place, 0
+  br i1 %ends, label %out.free, label %out.link
+out.link:
+  {row("link", "%out.header", Batch.INPUTS, "%out.later", inputs)}
+  %link.from = getelementptr {real}, {real}* %out.row, i64 {link.output}
+  %link.to = getelementptr {real}, {real}* %link.row, i64 {link.input}
+  call void @copy({real}* %link.from, i64 1, {real}* %link.to, i64 1, i64 {link.size})
+  %out.negated = sub i64 0, %out.later
+  store i64 %out.negated, i64* %out.owner.row
+  br label %out.count
+out.free:
   store i64* null, i64** %out.owner
+  br label %out.count
+out.count:
   %out.remaining = getelementptr i64, i64* %out.header, i64 {Batch.REMAINING}
   atomicrmw sub i64* %out.remaining, i64 1 acq_rel
   br label %out.end
 out.end:
-  %ready.next = phi i1 [%ready, %out], [true, %out.copy]
+  %ready.next = phi i1 [%ready, %out], [true, %out.count]
   %j.next = add i64 %j, 1
   %out.more = icmp slt i64 %j.next, {width}
   br i1 %out.more, label %out, label %round
