@@ -124,7 +124,7 @@ class Card:
         self.owners[self.admitted : self.admitted + int(points)] = counter
         self.admitted += int(points)
 
-    def run(self, threads, states, held, rows, owners, counters, mask, admitted, rounds, chain):
+    def run(self, threads, states, held, rows, owners, counters, mask, chain, admitted, rounds):
         first, taken = self.round, self.taken
         while self.round < first + rounds and (self.idle < self.threads or self.taken < self.admitted):
             fresh = slice(self.taken, min(self.taken + self.idle, self.admitted))

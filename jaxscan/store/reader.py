@@ -18,7 +18,7 @@ from jaxscan.store.layout import FORMAT, Tile
 Source = xr.Dataset | str | os.PathLike[str]
 
 _PATIENCE = 10  # The seconds for which an error waits for reads that are under way.
-_SMALL = 2**28  # A result of up to so many bytes may be held in memory unasked.
+SMALL = 2**28  # A result of up to so many bytes may be held in memory unasked.
 
 
 def _open(path: Path) -> xr.Dataset:
@@ -100,12 +100,6 @@ def read(array: xr.DataArray) -> np.ndarray:
         _await_reads()
         advice = chunks.MEND if chunks.has_checksum(array.variable) else "Save this copy again from its original."
         raise JaxscanError(f"A chunk of {array.name} is damaged ({error!s:.100}). {advice}") from error
-
-
-def loaded_if_small(result: xr.Dataset) -> xr.Dataset:
-    if result.nbytes > _SMALL:
-        return result
-    return result.copy(data={name: read(array) for name, array in result.data_vars.items()})
 
 
 def _await_reads() -> None:

@@ -23,7 +23,9 @@ def open(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     if not isinstance(path, str | os.PathLike):
         raise JaxscanError(f"js.open takes the path of a store, such as 'plane.zarr', not a {type(path).__name__}.")
-    result = reader.loaded_if_small(reader.open_result(path, thorough=True))
+    result = reader.open_result(path, thorough=True)
+    if result.nbytes <= reader.SMALL:
+        result = result.copy(data={name: reader.read(array) for name, array in result.data_vars.items()})
     if pending := reader.regime_counts(result)[Regime.PENDING]:
         share = f"{pending:,} of its {result['regime'].size:,} points are pending"
         warn(f"{path} is unfinished: {share}. Run the same scan again to finish it.")

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,9 @@ class Overlap:
         ]
         window = {dim: slice(at[at >= 0].min(), at.max() + 1) for dim, at in self.index.items() if at.max() >= 0}
         self.index |= {dim: self.index[dim] - part.start for dim, part in window.items()}
-        self.old = reader.loaded_if_small(old.isel(window).drop_vars(list(old.coords)))
+        old = old.isel(window).drop_vars(list(old.coords)).transpose(*self.dims, ...)
+        small = old.nbytes <= reader.SMALL
+        self.arrays = {str(name): reader.read(array) if small else array for name, array in old.data_vars.items()}
 
     def _find(self, name: str, old: Any) -> np.ndarray:
         grid, shape = self.grid, [1] * len(self.grid.shape)
@@ -90,7 +93,7 @@ class Overlap:
         def part(array: np.ndarray) -> np.ndarray:
             return array[tuple(piece if n > 1 else slice(None) for piece, n in zip(tile, array.shape, strict=True))]
 
-        same = [functools.reduce(np.logical_and, map(part, each), np.True_) for each in self.conditions]
+        same = [functools.reduce(np.logical_and, map(part, each), np.array(True)) for each in self.conditions]
         return {dim: part(at) for dim, at in self.index.items()} | {"start": np.select(same, range(len(same)), -1)}
 
     def common(self, tile: Tile) -> np.ndarray:
@@ -98,16 +101,14 @@ class Overlap:
         found = (at >= 0 for at in self._locate(tile).values())
         return functools.reduce(np.logical_and, found, np.ones(layout.extent(tile), bool))
 
-    def read(self, tile: Tile, *names: str) -> list[np.ndarray]:
+    def read(self, tile: Tile, *names: str) -> Iterator[np.ndarray]:
         """The old values at the tile's points, of which one at least must be `common`. The others get any value."""
-        index, values = self._locate(tile), []
-        wanted = {dim: np.unique(index[dim][index[dim] >= 0]) for dim in self.dims}
-        within = tuple(np.searchsorted(wanted[dim], index[dim]) for dim in self.dims)
-        block = self.old[list(names)].isel(wanted)
-        for array in block.data_vars.values():
-            whole = np.moveaxis(reader.read(array), array.get_axis_num(self.dims), range(len(self.dims)))
-            values.append(np.broadcast_to(whole[within], layout.extent(tile) + whole.shape[len(self.dims) :]))
-        return values
+        index = self._locate(tile)
+        wanted = tuple(np.unique(index[dim][index[dim] >= 0]) for dim in self.dims)
+        within = tuple(np.searchsorted(some, index[dim]) for dim, some in zip(self.dims, wanted, strict=True))
+        for array in (self.arrays[name] for name in names):
+            block = array[np.ix_(*wanted)] if isinstance(array, np.ndarray) else reader.read(array[wanted])
+            yield np.broadcast_to(block[within], layout.extent(tile) + block.shape[len(self.dims) :])
 
 
 def _selected(old: xr.Dataset, name: str) -> np.ndarray:

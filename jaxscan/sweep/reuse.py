@@ -52,7 +52,8 @@ class Reuse:
 
     def _refuse(self, difference: str | None) -> None:
         if difference:
-            raise JaxscanError(f"Can't reuse {self.source}: {difference}. Scan as it was scanned, or leave reuse out.")
+            advice = "Only budgets such as max_duration may differ. Undo the difference, or leave reuse out."
+            raise JaxscanError(f"Can't reuse {self.source}: {difference}. {advice}")
 
     def _lacking(self, old: xr.Dataset) -> str | None:
         """What a selection or a copy has lost."""
@@ -74,9 +75,9 @@ class Reuse:
         """Which of the tile's points the old result settles."""
         if not (taken := self.overlap.common(tile)).any():
             return taken
-        (regime,), longest = self.overlap.read(tile, "regime"), self.job.settings.max_period
+        regime, longest = next(self.overlap.read(tile, "regime")), self.job.settings.max_period
         taken = taken & (regime >= Regime.FIXED_POINT) & (regime <= Regime.DIVERGED)
-        return taken & (self.overlap.read(tile, "period")[0] <= longest) if longest else taken
+        return taken & (next(self.overlap.read(tile, "period")) <= longest) if longest else taken
 
     def record(self) -> dict[str, str]:
         """The attribute that says what is taken: from where, how many points, and how those were computed."""
@@ -146,8 +147,8 @@ def _difference(job: Job, old: Mapping[str, Any]) -> str | None:
     comparable |= job.fingerprints(np.array(json.loads(old["fingerprint_box"])), fine=identity.FINE in old)
     if difference := identity.in_attributes({name: x for name, x in old.items() if name not in free}, comparable):
         return difference
-    before, now = Traits.of(old).period_counts, job.system.traits.period_counts
-    return f"it counts its periods in {before}, not in {now}" if before != now else None
+    counted, wanted = Traits.of(old).period_counts, job.system.traits.period_counts
+    return f"it counts its periods in {counted}, not in {wanted}" if counted != wanted else None
 
 
 def _times_under(job: Job, max_duration: object) -> dict[str, Any]:

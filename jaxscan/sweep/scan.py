@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 from tqdm.auto import tqdm
 
+from jaxscan import models
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.measure import Request
 from jaxscan.model import Axes, Model, Section, StateFunction, Values
@@ -124,8 +125,9 @@ def run(
         memory.check_room(plan)
     old = None if reuse is None else Reuse(job, reuse, path)
     attrs = job.attrs() | (old.record() if old else {})
-    # Figures read this. It depends on the values of the parameters, so it is no trait of the compiled system.
-    attrs["traits"] = json.dumps(json.loads(attrs["traits"]) | {"signed": signs.signed(job)}, ensure_ascii=False)
+    # Figures and summaries read these, which are no traits of the compiled system.
+    facts = {"signed": signs.signed(job), "built_in": getattr(models, job.grid.model.name, None) is job.grid.model}
+    attrs["traits"] = json.dumps(json.loads(attrs["traits"]) | facts, ensure_ascii=False)
 
     @functools.cache
     def start() -> Local | Cluster:

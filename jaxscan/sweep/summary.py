@@ -1,12 +1,13 @@
 """Say in a few lines what a result holds, and what to change if points are left without a label."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
 from jaxscan.regime import ADVICE, Reason, Regime
 from jaxscan.store import reader
+from jaxscan.sweep import retry
 
 _FAILURES = {Reason.UNDEFINED, Reason.MAX_STEPS, Reason.STIFF, Reason.TWO_SURFACES, Reason.CHATTER, Reason.RETRIGGER}
 
@@ -29,8 +30,12 @@ def warnings(reasons: Mapping[Reason, int], attrs: Mapping[str, Any], at_start: 
             yield f"{n:,} point(s) {outcome} with the reason {reason.name.lower()}{advice}"
 
 
-def shares(result: xr.Dataset) -> list[str]:
-    """A line for each regime that occurs, and then one for each reason, with what helps."""
+def shares(result: xr.Dataset, command: Sequence[str] | None = None) -> list[str]:
+    """A line for each regime that occurs, and then one for each reason, with what helps.
+
+    If more time would help, a store's summary ends with the scan that gives it. That is in Python, unless `command` has
+    the words of the command that made the store, without its --out and --reuse.
+    """
     counts = reader.regime_counts(result)
     total = sum(counts.values())
     lines = [f"{regime.label:<14}{100 * n / total:7.2f} %{n:>14,}" for regime, n in counts.items() if n]
@@ -42,4 +47,10 @@ def shares(result: xr.Dataset) -> list[str]:
         lines.append("Undecided points: raise max_duration, or max_period if their largest exponent is negative.")
     if counts[Regime.PENDING]:
         lines.append("Pending points: run the same scan again to finish it.")
+    elif "source" in result.encoding:
+        causes = set(reasons) or ({Reason.UNSETTLED, Reason.LONG_CYCLE} if counts[Regime.UNDECIDED] else set())
+        if changes := retry.budgets(result.attrs, causes):
+            how = "scan again" if "follow" in result.attrs else "compute only the points without a label again"
+            again = retry.command(result, changes, command) if command else retry.call(result, changes)
+            lines += [f"To {how}, with more time:", f"  {again}"]
     return lines

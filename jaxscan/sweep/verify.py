@@ -1,5 +1,7 @@
 """True behaviour or artefact? Compute a sample of a result again, more carefully, and see which labels hold."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -41,7 +43,7 @@ def verify(
         whether it lies on a `border`, and whether its label `holds`.
     """
     result, points = reader.open_result(result), count(points, "points")
-    arguments = recall(result, model, section, solver) | {"dtype": "float64"}
+    arguments: dict[str, Any] = recall(result, model, section, solver) | {"dtype": "float64"}
     found, axes, params, initial = (arguments.pop(name) for name in ("model", "axes", "params", "initial"))
     if followed := arguments.get("follow"):
         axes = {followed: np.ravel(params.pop(followed))} | axes if followed in params else axes

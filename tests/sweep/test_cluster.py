@@ -189,3 +189,11 @@ def test_an_unreachable_scheduler(monkeypatch):
 def test_an_address_is_not_a_client():
     with pytest.raises(js.JaxscanError, match=r"must be an open dask\.distributed\.Client"):
         js.scan(MAP, client="scheduler")
+
+
+@pytest.mark.slow
+def test_workers_follow_lines_and_fill_gaps(client, local):
+    coarse = local.isel(a=slice(None, None, 2))
+    assert_identical(js.scan(MAP, AXES, **TIMES, reuse=coarse.where(coarse.d < 3.85), client=client), local)
+    scan = {"axes": {"a": np.linspace(4, 2.8, 40), "x": np.linspace(0.1, 0.9, 20)}, "follow": "a"}
+    assert_identical(js.scan(js.models.logistic_map, **scan, client=client), js.scan(js.models.logistic_map, **scan))

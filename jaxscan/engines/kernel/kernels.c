@@ -39,7 +39,7 @@ $finish
 // Each thread does at most so many rounds. `held` has one more than the row of its point, or 0 if it has none.
 // The bit NOT_BEGUN says that the thread has yet to begin that point.
 KERNEL void run(u32 threads, GLOBAL States *all_states, GLOBAL u32 *held, GLOBAL real *rows, GLOBAL const u32 *owners,
-                GLOBAL u32 *counters, u32 mask, u32 admitted, u32 rounds, u32 chain) {
+                GLOBAL u32 *counters, u32 mask, u32 chain, u32 admitted, u32 rounds) {
     u32 thread = THREAD, lane = thread % BLOCK;
     if (thread >= threads) return;
     GLOBAL States *states = all_states + thread / BLOCK;

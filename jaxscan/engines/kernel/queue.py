@@ -145,7 +145,7 @@ class Queue:
 
     def _launch(self) -> None:
         queued = time.perf_counter()
-        self._run("run", self.threads, *self.buffers, self.capacity - 1, self.admitted, self.rounds, self.chain)
+        self._run("run", self.threads, *self.buffers, self.capacity - 1, self.chain, self.admitted, self.rounds)
         self.flying.append(_Launch(self.rounds, queued, self._copy(self.counters, 0, (1, _COUNTERS), _WORD)))
 
     def _land(self) -> None:

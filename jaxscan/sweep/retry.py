@@ -1,0 +1,84 @@
+"""Spell out the scan that gives more time to the points that were left without a label."""
+
+import itertools
+import json
+import shlex
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxscan.regime import Reason
+from jaxscan.store.identity import AUTOMATIC
+
+_MORE = 8  # A budget is raised by this factor, which is three more windows.
+_SLOW = {Reason.UNSETTLED, Reason.LONG_CYCLE, Reason.WEAK_CHAOS}
+_SETTINGS = "transient duration max_duration max_steps max_period observe exponents solver rtol atol dtmax dtype follow"
+_CODE = {"section", "averages", "measurements"}  # A result doesn't hold the functions behind these attributes.
+_LONGEST = 600  # A call of more characters is shown without the arguments that stay as they were.
+
+
+def budgets(attrs: Mapping[str, Any], reasons: Collection[Reason]) -> dict[str, int | float | str]:
+    """The settings to raise for points with these reasons. It is empty if none would help."""
+    raised = {"max_duration": bool(_SLOW.intersection(reasons)), "max_period": Reason.LONG_CYCLE in reasons}
+    raised["max_steps"] = raised["max_duration"] or Reason.MAX_STEPS in reasons
+    old = {name: attrs.get(name, "auto") for name in raised if raised[name]}
+    new: dict[str, Any] = {name: _MORE * np.asarray(x).item() for name, x in old.items() if not isinstance(x, str)}
+    if isinstance(time := old.get("max_duration"), str):
+        new = {"max_duration": f"{_MORE * int(time.replace('auto', '1').removesuffix('x'))}x"} | new
+    return {name: int(x) if isinstance(x, float) and x.is_integer() else x for name, x in new.items()}
+
+
+def command(result: xr.Dataset, changes: Mapping[str, Any], words: Sequence[str]) -> str:
+    """`words` are those of the command that made the result, without its --out and --reuse."""
+    starts, paths = json.loads(result.attrs["initial"]), _paths(result)
+    hidden = {*json.loads(result.attrs["params"]), *(starts[0] if isinstance(starts, list) else starts)}
+    sets = [word for name, x in changes.items() for word in ("--set", f"{'run.' * (name in hidden)}{name}={x}")]
+    reuse = ["--reuse", paths["reuse"]] if "reuse" in paths else []
+    return shlex.join([*words, *sets, *reuse, "--out", paths["store"]])
+
+
+def call(result: xr.Dataset, changes: Mapping[str, Any]) -> str:
+    """The same in Python. It is whole, unless the scan had functions among its arguments, or very many numbers."""
+    attrs, changes = result.attrs, {**changes, **_paths(result)}
+    repeats = ("start", "sweep") if "follow" in attrs else ("start",)
+    axes = {dim: result[dim].values for dim in result["regime"].dims if dim not in repeats}
+    params, starts = (json.loads(attrs[name], object_hook=_fixed) for name in ("params", "initial"))
+    arguments = {name: table for name, table in (("params", params), ("initial", starts)) if table}
+    automatic = [setting for name, setting in AUTOMATIC.items() if name in attrs]
+    recorded = {name: attrs.get(name, "auto") for name in _SETTINGS.split() if name not in automatic}
+    arguments |= {name: np.asarray(x).item() for name, x in recorded.items() if x != "auto"}
+    arguments |= {} if attrs["early_exit"] else {"early_exit": False}
+    model = "js.models." * json.loads(attrs["traits"]).get("built_in", False) + attrs["model"]
+    grid = ", ".join(f"{name!r}: {_spell(values)}" for name, values in axes.items())
+
+    def spell(first: str, keywords: Mapping[str, Any]) -> str:
+        return f"js.scan({', '.join([first, *(f'{name}={x!r}' for name, x in keywords.items())])})"
+
+    whole = spell(f"{model}, {{{grid}}}", arguments | changes)
+    selected = result["regime"].coords.keys() - result["regime"].dims
+    return spell("...", changes) if selected or _CODE & attrs.keys() or len(whole) > _LONGEST else whole
+
+
+def _fixed(table: dict[str, float | None]) -> dict[str, float]:
+    return {name: x for name, x in table.items() if x is not None}
+
+
+def _spell(values: np.ndarray) -> str:
+    ends = float(values[0]), float(values[-1])
+    for spacing in (np.linspace, np.geomspace)[: 1 + (ends[0] * ends[1] > 0)]:
+        if len(values) > 4 and np.array_equal(values, spacing(*ends, len(values))):
+            return f"np.{spacing.__name__}({ends[0]!r}, {ends[1]!r}, {len(values)})"
+    return repr(values[:_LONGEST].tolist())
+
+
+def _paths(result: xr.Dataset) -> dict[str, str]:
+    """The result's store as `reuse`, unless it is followed, and a free path beside it as `store`."""
+    old = Path(result.encoding["source"])
+    old = old.relative_to(Path.cwd()) if Path.cwd() in old.parents else old
+    stem = old.stem.partition("-longer")[0]
+    names = (old.with_name(f"{stem}-longer{n if n > 1 else ''}{old.suffix}") for n in itertools.count(1))
+    store = next(path for path in names if not path.exists())
+    return ({} if "follow" in result.attrs else {"reuse": str(old)}) | {"store": str(store)}
