@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxscan.errors import JaxscanError, choose, normalise, number
 
 MAX_ENTRIES = 2**14
 Shape = tuple[int, ...]
-_ENTRY = re.compile(r"([^[]+)\[((?:0|[1-9][0-9]*)(?:,(?:0|[1-9][0-9]*))*)\]")
+_ENTRY = re.compile(r"([^[]+)\[[0-9]+(,[0-9]+)*\]")
 
 
 class Table(Mapping[str, Any]):
@@ -24,7 +24,7 @@ class Table(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.arrays:
-            return self._numbers[normalise(name) if isinstance(name, str) else name]
+            return self._numbers[normalise(str(name))]
         array = np.reshape([self._numbers[entry] for entry in entries(name, self.shapes[name])], self.shapes[name])
         array.flags.writeable = False
         return array
@@ -75,9 +75,11 @@ class Table(Mapping[str, Any]):
 
     def changes(self, given: Mapping[Any, object], what: str, where: str = "") -> dict[str, float]:
         """New values by entry, from those of numbers, entries and whole arrays. An entry overrides its array."""
-        result: dict[str, float] = {}
+        result, seen = dict[str, float](), set[str]()
         for name, value in given.items():
-            key = self.find(name, what, where)
+            if (key := self.find(name, what, where)) in seen:
+                raise JaxscanError(f"The {what} {key} is given twice, in different spellings. Remove one.")
+            seen.add(key)
             if key not in self.arrays:
                 result[key] = number(value, f"The {what} {key}")
                 continue
@@ -103,35 +105,30 @@ def declare(values: object, what: str) -> Table:
         return values
     if not isinstance(values, Mapping | None):
         raise JaxscanError(f"{what} must be a dict of names and numbers, such as {{'x': 1.0}}.")
-    numbers: dict[str, float] = {}
-    shapes: dict[str, Shape] = {}
-    whole, indices = dict[str, object](), dict[str, list[Shape]]()
+    groups: dict[str, dict[str, object]] = {}  # What is given for each name: all of it, or entries, or both.
     for name, value in (values or {}).items():
         key = normalise(name) if isinstance(name, str) else ""
-        entry = _ENTRY.fullmatch(key)
-        if not (base := entry[1] if entry else key).isidentifier() or not (entry or name.isidentifier()):
+        base = entry[1] if (entry := _ENTRY.fullmatch(key)) else key
+        if not (base if entry else str(name)).isidentifier() or not base:
             raise JaxscanError(f"{name!r} in {what} is not a Python identifier. Use letters, digits and underscores.")
-        if key in whole:
+        if key in groups.setdefault(base, {}):
             raise JaxscanError(f"{name!r} stands twice in {what}, in spellings that Python reads alike. Rename one.")
-        whole[key] = value
-        indices.setdefault(base, []).extend([tuple(map(int, entry[2].split(",")))] if entry else [])
-    for name, listed in indices.items():
-        if name in whole:
-            array = _array(whole[name], f"{what}[{name!r}]")
-            shapes[name] = array.shape
-            numbers |= _numbers(name, array, f"{what}[{{!r}}]")
-        else:
-            shapes[name] = _shape(name, listed, what)
-            numbers |= dict.fromkeys(entries(name, shapes[name]), math.nan)
+        if not entry:  # In `model.params | {"w": w}`, the array replaces the entries that come before it.
+            groups[base].clear()
+        groups[base][key] = value
+    numbers, shapes = dict[str, float](), dict[str, Shape]()
+    for name, group in groups.items():
+        array = _array(group.pop(name), f"{what}[{name!r}]") if name in group else np.zeros(_shape(name, group, what))
+        shapes[name], whole = array.shape, _numbers(name, array, f"{what}[{{!r}}]")
+        numbers |= whole | Table(whole, {name: array.shape}).changes(group, "entry", f" in {what}")
         _check_size(len(numbers), what)
-    if any(indices.values()):
-        numbers |= Table(numbers, shapes).changes(whole, "entry", f" in {what}")
     return Table(numbers, shapes)
 
 
-def _shape(name: str, indices: Sequence[Shape], what: str) -> Shape:
-    shape = tuple(1 + i for i in max(indices))
-    if len(indices) != math.prod(shape) or set(indices) != set(np.ndindex(shape)):
+def _shape(name: str, listed: Collection[str], what: str) -> Shape:
+    """The shape of an array that is given as all of its entries."""
+    shape = tuple(max([1 + int(i) for i in entry[len(name) + 1 : -1].split(",")] for entry in listed))
+    if len(listed) != math.prod(shape) or set(listed) != set(entries(name, shape)):
         raise JaxscanError(f"{what} has only some entries of {name}. Give the whole array, as in {{{name!r}: [1, 2]}}.")
     return shape
 

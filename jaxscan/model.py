@@ -47,7 +47,12 @@ Period = float | Callable[[Parameters], ArrayLike] | None
 
 @dataclasses.dataclass(frozen=True)
 class Section:
-    """The surface `function(u, p) == 0`, crossed upwards (`direction=1`), downwards (-1) or either way (0)."""
+    """The surface on which a function of the state is zero.
+
+    Args:
+        function: A function of `(u, p)` that returns one number.
+        direction: Count crossings upwards (1), downwards (-1) or either way (0).
+    """
 
     function: StateFunction
     direction: int = 1
@@ -61,9 +66,12 @@ class Section:
 
 @dataclasses.dataclass(frozen=True)
 class Event:
-    """The state becomes `reset(t, u, p)` whenever `condition(t, u, p)` passes through zero.
+    """A reset of a flow's state that happens whenever a condition is met.
 
-    That may be upwards (`direction=1`), downwards (-1) or either way (0).
+    Args:
+        condition: A function of `(t, u, p)` that passes through zero at the event.
+        reset: A function of `(t, u, p)` that returns the new state.
+        direction: Whether the condition must pass zero upwards (1), downwards (-1) or either way (0).
     """
 
     condition: Equation
@@ -80,7 +88,12 @@ class Event:
 
 @dataclasses.dataclass(frozen=True)
 class Kick:
-    """The state becomes `reset(t, u, p)` once per forcing period, at the time `at`, a number or a function of `p`."""
+    """A reset of a flow's state that happens once in each forcing period.
+
+    Args:
+        reset: A function of `(t, u, p)` that returns the new state.
+        at: The time of one kick, as a number or a function of `p`.
+    """
 
     reset: Equation
     at: float | Callable[[Parameters], ArrayLike] = 0.0
@@ -326,11 +339,9 @@ def _angles(given: object, state: Table) -> Mapping[str, float]:
     spread = {}
     for name, value in (given or {}).items():
         key = state.find(name, "variable", " in angles")
-        if key in spread:
-            raise JaxscanError(f"{name!r} stands twice in angles, in spellings that Python reads alike. Remove one.")
         if not (key in state.arrays and (isinstance(value, list | tuple) or np.ndim(value))):
             value = np.full(state.shapes.get(key, ()), number(value, f"angles[{key!r}]"))
-        spread[key] = value
+        spread[name] = value
     circles = state.changes(spread, "circumference of")
     return MappingProxyType({name: number(x, f"angles[{name!r}]", above=0) for name, x in circles.items()})
 

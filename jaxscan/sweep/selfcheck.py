@@ -44,7 +44,8 @@ def compare_with_cpu(system: System, engine: engines.Engine, rows: np.ndarray) -
         # One point may sit on a discontinuity, where rounding decides.
         if np.count_nonzero(wrong.any(axis=1)) > 1:
             row = int(np.argmax(wrong.any(axis=1)))
-            where = dict(zip([*system.model.params, *system.model.state], rows[row].tolist(), strict=False))
+            columns = zip([*system.model.params, *system.model.state], rows.T, strict=False)
+            where = {name: float(x[row]) for name, x in columns if "[" not in name or np.ptp(x)}  # Not whole matrices.
             raise engines.DeviceError(
                 f"{engine.device} and the CPU disagree on {np.count_nonzero(wrong.any(axis=1))} of {len(rows)} short "
                 f"orbits of {system.model.name}. At {where}, {name} is {got[row]} and not {expected[row]}"

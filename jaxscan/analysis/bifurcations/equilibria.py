@@ -129,6 +129,7 @@ def _isolated(job: Job, roots: np.ndarray, jacobians: np.ndarray, scale: np.ndar
     degenerate = singular[:, -1] <= 1e-12 * singular[:, 0]
     if degenerate.sum() <= _MOST_DEGENERATE:
         return np.ones(len(roots), bool)
-    example = dict(zip(model.state, np.round(roots[degenerate][degenerate.sum() // 2], 6).tolist(), strict=True))
+    root = np.round(roots[degenerate][degenerate.sum() // 2], 6)
+    example = {name: x.tolist() for name, x in model.state.split(root).items()}
     warn(f"{model.name} has a continuum of equilibria, through {example}. Only isolated ones are returned.")
     return ~degenerate

@@ -60,9 +60,11 @@ def correlation_dimension(
     Args:
         series: Evenly spaced samples, at least 500 and better 10,000. An array of several series has its samples
             along `time`, or else last. For a model, series are made as the other arguments say.
-        axes: The line or plane of parameters, as for `scan`. So are `params`, `initial`, `observe` and `transient`.
+        axes: The line or plane of parameters, as for `scan`.
         duration: The time, or number of iterates, to sample. Default: 10,000 steps.
         step: The time between samples. Default: one iterate, or a ten-thousandth of a flow's duration.
+
+    The other arguments are those of `scan`.
 
     Returns:
         `dimension`, `dimension_error`, `saturated` and `status`, and the curves behind them: `slope` along `embedding`

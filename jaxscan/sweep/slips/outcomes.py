@@ -71,7 +71,8 @@ class Outcomes:
                 f"{repeats} give its period as forcing_period, which is a number or a function of p."
             )
         found = dict(self._angles())
-        if angles := ", ".join(f"{x!r}: {turn.spelt}" for x, turn in found.items() if turn.length != periods.ANY):
+        turns = self._by_array({x: turn for x, turn in found.items() if turn.length != periods.ANY})
+        if angles := ", ".join(f"{x!r}: {turn.spelt}" for x, turn in turns.items()):
             yield (
                 f"{name} is periodic in a variable that goes round and round but is not declared as an angle, so its "
                 f"cycles and tori can't be recognised. Add angles={{{angles}}} to the model."
@@ -81,6 +82,16 @@ class Outcomes:
                 f"Nothing in {name} depends on {idle}, which runs away and so never returns. If that is a phase, "
                 "declare it in angles, with its circumference. Otherwise take it out of the state."
             )
+
+    def _by_array(self, turns: Mapping[str, periods.Period]) -> dict[str, periods.Period]:
+        """The same, with a whole array in the place of its entries if the model has that period in all of them."""
+        job, state, result = self.job, self.job.grid.model.state, dict(turns)
+        for array in state.arrays:
+            entries = state.entries(array)
+            turn = next((turns[x] for x in entries if x in turns), None)
+            if turn and periods.repeats(job.grid, job.findings, entries, turn.length):
+                result = {x: other for x, other in result.items() if x not in entries} | {array: turn}
+        return result
 
     def _angles(self) -> Iterator[tuple[str, periods.Period]]:
         """The variables that go round although they are not declared as angles, with their periods."""

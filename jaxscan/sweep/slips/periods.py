@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -66,6 +66,12 @@ def check(grid: Grid, findings: Findings) -> Iterator[str]:
                 f"so its labels and periods may be wrong. {fix}"
             )
             return
+
+
+def repeats(grid: Grid, findings: Findings, names: Iterable[str], period: float) -> bool:
+    """Whether the model has this period in each of these variables."""
+    rows = probes.on_grid(grid)
+    return not any(_misfits(grid, findings, rows, name, period).any() for name in names)
 
 
 def _many(grid: Grid) -> Probes:

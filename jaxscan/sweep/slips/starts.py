@@ -37,8 +37,9 @@ def undefined(model: Model, u: np.ndarray, params: np.ndarray) -> tuple[np.ndarr
 
     # The culprit is a variable, the time or a parameter, in that order, of which a small change gives a finite value.
     names, order = ["t", *model.state, *model.params], np.r_[1 : 1 + n, 0, 1 + n : len(row)]
-    nudged = row + np.diag(_NUDGE * np.where(row == 0, 1, row))[order]
-    cures = order[np.isfinite(probes.values(with_slopes, nudged)[:, int(steep), i])]
+    nudges, batches = _NUDGE * np.where(row == 0, 1, row), np.split(order, range(probes.BATCH, len(row), probes.BATCH))
+    nudged = (row + nudges * (batch[:, None] == np.arange(len(row))) for batch in batches)
+    cures = order[np.isfinite(np.concatenate([probes.values(with_slopes, x)[:, int(steep), i] for x in nudged]))]
     if not len(cures):
         start = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names[1:9], row[1:], strict=False))
         fix = "Choose initial and params at which its roots, logarithms and quotients are defined."

@@ -106,14 +106,15 @@ def _reason(model: Model, error: Exception) -> str:
     if asked or (isinstance(error, TypeError) and Parameters.__name__ in text):
         if not model.params:
             return "it reads p, but has no parameters. Declare them, as in params={'a': 1.0}, and read each as p.a."
-        names = list(model.params)[:3]
+        names = list(model.params.shapes)[:3]
         example = f"{', '.join(names)} = {', '.join(f'p.{name}' for name in names)}"
         return f"it treats p as a tuple, an array or a dict. Read each parameter by its name, as in {example}."
     by_name = re.search(r"(?:has no attribute |string indexing; got idx=|^Unknown parameter |^name )'?(\w+)", text)
     if by_name and by_name[1] in model.state:
-        names, position = list(model.state), list(model.state).index(by_name[1])
+        names = [] if model.state.arrays else list(model.state)
         unpacked = f", or unpack it: {', '.join(names)} = u" if 1 < len(names) <= 8 else ""
-        return f"it asks for the variable {by_name[1]} by name, but u is a plain array. Write u[{position}]{unpacked}."
+        fix = f"Write {_within_u(model, by_name[1])}{unpacked}."
+        return f"it asks for the variable {by_name[1]} by name, but u is a plain array. {fix}"
     if by_name and by_name[1] in model.params and not isinstance(error, JaxscanError):
         return f"it looks for the parameter {by_name[1]} in the wrong place. Write p.{by_name[1]}."
     if isinstance(error, TypeError) and re.search(r"\bxor\b|for \^", text):
@@ -123,7 +124,19 @@ def _reason(model: Model, error: Exception) -> str:
     if fix := next((fix for kind, fix in _FIXES.items() if isinstance(error, kind)), None):
         return fix
     text = text if isinstance(error, JaxscanError) else f"{type(error).__name__}: {text}"
+    if "values to unpack" in text and model.state.arrays:
+        names = list(model.state.shapes)[:3]
+        example = f"{', '.join(names)} = {', '.join(_within_u(model, name) for name in names)}"
+        return f"{text}. u is flat, so take each array from it by position, as in {example}."
     return f"{text}. Unpack one name for each variable in its state." if "values to unpack" in text else text
+
+
+def _within_u(model: Model, name: str) -> str:
+    """The expression that takes a variable, or a whole array, from `u`."""
+    span, shape = model.state.spans()[name], model.state.shapes[name]
+    if not shape:
+        return f"u[{span.start}]"
+    return f"u[{span.start}:{span.stop}]" + f".reshape{shape}" * (len(shape) > 1)
 
 
 def _assigns_item(error: Exception) -> bool:
@@ -154,7 +167,7 @@ def _check_signature(model: Model, part: Part) -> None:
         inspect.signature(part.written).bind(*part.arguments)
     except TypeError:
         what = f"The {model.kind} {model.name}" if part.role == "equations" else part.what
-        fix = f"It reads each parameter from p, as in p.{next(iter(model.params), 'a')}, and returns its result."
+        fix = f"It reads each parameter from p, as in p.{next(iter(model.params.shapes), 'a')}, and returns its result."
         raise JaxscanError(f"{what} must take the arguments {_listed(part.arguments)}. {fix}") from None
     except ValueError:
         pass  # It has no signature to look at.
