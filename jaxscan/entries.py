@@ -111,7 +111,7 @@ def declare(values: object, what: str) -> Table:
         base = entry[1] if (entry := _ENTRY.fullmatch(key)) else key
         if not (base if entry else str(name)).isidentifier() or not base:
             raise JaxscanError(f"{name!r} in {what} is not a Python identifier. Use letters, digits and underscores.")
-        if key in groups.setdefault(base, {}):
+        if key in groups.setdefault(base, {}) and not entry:
             raise JaxscanError(f"{name!r} stands twice in {what}, in spellings that Python reads alike. Rename one.")
         if not entry:  # In `model.params | {"w": w}`, the array replaces the entries that come before it.
             groups[base].clear()

@@ -222,9 +222,17 @@ class Graph:
         """Each lane repeats `body` while `test` holds. What depends on `fixed` alone falls outside the loop."""
         counters = {i for i, node in enumerate(start) if node.uniform and node.dtype.kind in "iu" and not node.size}
         region = self._turn(test, body, start, counters)
-        loop = self.node(Op.LOOP, BOOL, (*start, *fixed), region)
-        ends = enumerate(zip(start, region.params, region.results, strict=True))
-        return [x if new is param else self.node(Op.RESULT, x.dtype, (loop,), i, x.size) for i, (x, param, new) in ends]
+        changed = [new is not param for param, new in zip(region.params, region.results, strict=True)]
+        # An empty buffer that no turn fills is not carried, since it would only take up memory.
+        kept = [i for i, x in enumerate(start) if changed[i] or x.op != Op.PACK or x.args]
+        region = Region(region.scope, region.mask, [region.params[i] for i in kept], [region.results[i] for i in kept])
+        loop = self.node(Op.LOOP, BOOL, (*(start[i] for i in kept), *fixed), region)
+        ends = {
+            i: self.node(Op.RESULT, start[i].dtype, (loop,), at, start[i].size)
+            for at, i in enumerate(kept)
+            if changed[i]
+        }
+        return [ends.get(i, x) for i, x in enumerate(start)]
 
     def _turn(self, test: Callable[[list[Node]], Node], body: Body, start: list[Node], counters: set[int]) -> Region:
         """The inside of a loop. The values numbered `counters` are taken to be `uniform`, unless that proves wrong."""

@@ -231,6 +231,7 @@ class Follower:
     def attrs(self) -> dict[str, object]:
         """What was computed, as strings and numbers that any file format can hold."""
         settings, wanted = self.job.settings.record(), ("transient", "duration", "solver", "rtol", "atol", "dtmax")
-        about = {"model": self.model.name, "kind": self.model.kind, **self.job.grid.record()}
+        about = {"model": self.model.name, "kind": self.model.kind, "traits": self.traits.dumps()}
+        about |= self.job.grid.record()
         kept = {name: settings[name] for name in wanted if name in settings}
         return {**about, **kept, "observe": self.observe, "engine": self.engine.name, **label_attrs(self.model)}
