@@ -9,7 +9,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -20,6 +22,8 @@ from jaxscan.plot.view import View
 from jaxscan.regime import Regime
 
 Colours = Mapping[Regime, str]
+Limits = tuple[float, float] | None
+Line = tuple[np.ndarray, dict[str, Any]]  # Its values and its style.
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -36,13 +40,14 @@ class Canvas:
     """The panels of one figure. Make it, draw on it, then `finish` it.
 
     Its arguments are checked before anything is drawn. With `strip`, a result that has one axis is shown as a band of
-    coloured cells for each start, rather than as lines.
+    coloured cells for each start and sweep, rather than as lines.
     """
 
     def __init__(self, view: View, ax: object, curves: Curves, overlay: Overlay, *, strip: bool = False) -> None:
         self.view, self.strip = view, strip and not view.is_map
         self.curves, self.regions = overlays.trace(view, curves), overlays.regions(view, overlay)
         self.entries: list[Artist] = []  # What the legend will show.
+        self.heading = ""  # The legend's title.
         self.bars: list[Axes] = []  # The Axes of the colour bars.
         self.axes = self._new_axes() if ax is None else self._given_axes(ax)
         for panel, title in zip(self.axes, view.titles(), strict=True):
@@ -69,7 +74,8 @@ class Canvas:
         columns = view.panel_shape[1] if len(view.panel_shape) == 2 else math.ceil(math.sqrt(panels))
         columns = panels if panels == 3 else columns
         rows = math.ceil(panels / columns)
-        figure = new_figure(2.9 * columns + 1, 2.8 * rows + 0.8)
+        side = 3.9 if panels == 2 else 2.8
+        figure = new_figure((side + 0.1) * columns + 1, side * rows + 0.8)
         return [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
 
     def _frame(self, ax: Axes, title: str) -> None:
@@ -82,11 +88,10 @@ class Canvas:
             ax.set_ylabel(view.label(view.y.name), fontsize="large")
             if view.y.log:
                 ax.set_yscale("log")
-        elif self.strip and "start" in view.result.dims:
-            starts = view.result["start"].values
-            ax.set_ylabel("start")
-            ticks = np.arange(0, len(starts), math.ceil(len(starts) / 10))
-            ax.set_yticks(ticks, map(str, starts[ticks]))
+        elif self.strip and len(view.rows) > 1:
+            ticks = range(0, len(view.rows), math.ceil(len(view.rows) / 10))
+            ax.set_ylabel("" if view.followed else "start")
+            ax.set_yticks(ticks, [view.place(row) if view.followed else row["start"] for row in view.rows[:: ticks.step]])
         elif self.strip:
             ax.set_yticks([])
         if title:
@@ -103,7 +108,7 @@ class Canvas:
         A cell whose code is -1 shows its regime instead, in the colour that `blanks` gives to it.
         """
         table = [*key, *((labels.words(regime.label), blanks.get(regime, "none")) for regime in Regime)]
-        codes = np.where(codes < 0, len(key) + self.view.regime.astype(np.int16), codes)
+        codes = np.where(codes < 0, len(key) + self.view.regime.astype(np.int32), codes)
         present = np.bincount(codes.ravel(), minlength=len(table)) > 0
         order = [*range(len(key)), *range(len(key) + 1, len(table)), len(key)]  # The legend lists pending last.
         self.entries += [swatch(*table[i]) for i in order if present[i] and table[i][0] and table[i][1] != "none"]
@@ -117,14 +122,62 @@ class Canvas:
                 cells.band(ax, view.x.edges, where.any(axis=0), facecolor=colour, linewidth=0, zorder=0)
                 self.entries.append(swatch(labels.words(regime.label), colour))
 
+    def field(self, values: np.ndarray, cmap: Colormap, norm: Any, label: str) -> tuple[list[cells.Image], Colorbar]:
+        """Paint amounts, and give them a colour bar. What was painted before shows through where a value is NaN."""
+        beyond = bool((values < norm.vmin).any()), bool((values > norm.vmax).any())
+        extend = {(True, True): "both", (True, False): "min", (False, True): "max"}.get(beyond, "neither")
+        # matplotlib would leave a hole at an infinity, such as a superstable cycle's exponent.
+        images = self.paint(np.clip(values, norm.vmin, norm.vmax), cmap=cmap.with_extremes(bad="none"), norm=norm)
+        return images, self.colourbar(images[0], label, extend=extend, extendfrac=0.03)
+
+    def gaps(self, missing: np.ndarray, colours: Colours = palette.BLANKS) -> None:
+        """Show the regime of each point without a value, if it has one of the `colours`, and otherwise "no value"."""
+        if not self.view.is_map:
+            self.shade(missing, colours)
+        elif missing.any():
+            codes = np.where(missing, -np.isin(self.view.regime, list(colours)).astype(np.int8), np.int8(1))
+            self.classes(codes, [("no value", palette.NO_VALUE), ("", "none")], colours)
+
     def styles(self) -> list[dict[str, Any]]:
-        """The style of each start's line."""
-        if "start" not in self.view.result.dims:
-            return [{"color": palette.LINES[1]}]
-        starts = self.view.result["start"].values[self.view.y.position]
-        if len(starts) > len(palette.LINES):
-            return [{"color": palette.LINES[1], "alpha": 0.5}] * len(starts)
-        return [{"color": colour, "label": f"start {n}"} for n, colour in zip(starts, palette.LINES, strict=False)]
+        """The style of each row's line. The way down is dashed, so that the way up shows where both agree."""
+        view = self.view
+        starts = list(dict.fromkeys(row.get("start") for row in view.rows))
+        styles = []
+        for row in view.rows:
+            style: dict[str, Any] = {"color": palette.SWEEPS.get(row.get("sweep", ""), palette.LINES[1])}
+            if len(starts) > len(palette.LINES):
+                style["alpha"] = 0.5
+            elif row:
+                style["label"] = view.place(row)
+                style |= {"color": palette.LINES[starts.index(row["start"])]} if "start" in row else {}
+            styles.append(style | ({"linestyle": (0, (3, 2))} if row.get("sweep") == "down" else {}))
+        return styles
+
+    def lines(self, series: Sequence[Line], label: str, limits: Limits) -> list[Line2D]:
+        (ax,), x = self.axes, self.view.x.values
+        lines = []
+        for values, style in series:
+            finite = np.pad(np.isfinite(values), 1)
+            alone = finite[1:-1] & ~finite[:-2] & ~finite[2:]  # A line would not show it.
+            marks = {"marker": ".", "markersize": 4, "markevery": None if len(x) <= 64 else alone.tolist()}
+            lines += ax.plot(x, values, **{"linewidth": 1} | style | (marks if len(x) <= 64 or alone.any() else {}))
+            for end, height, marker in ((-np.inf, 0, "v"), (np.inf, 1, "^")):
+                if (off := x[values == end]).size:
+                    edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
+                    ax.plot(off, np.full(off.size, height), marker, markersize=4, **edge)
+        self.name(lines)
+        ax.set_ylabel(label)
+        if limits:
+            ax.set_ylim(limits)
+        return lines
+
+    def steps(self, values: np.ndarray, **style: Any) -> list[Line2D]:
+        """A level stroke across each point's cell, so that nothing joins one level to the next."""
+        edges = self.view.x.edges
+        x = np.column_stack([edges[:-1], edges[1:], np.full(len(edges) - 1, np.nan)]).ravel()
+        # Dashes would not show on strokes this short, so a dashed line is drawn thinner instead.
+        width = 1.2 if style.pop("linestyle", None) else 3 if self.view.followed else 2
+        return self.axes[0].plot(x, np.repeat(values, 3), linewidth=width, solid_capstyle="projecting", **style)
 
     def name(self, lines: Sequence[Artist]) -> None:
         """Put the lines that have a label into the legend."""
@@ -155,5 +208,5 @@ class Canvas:
                     if not log:
                         ruler.set_major_locator(MaxNLocator(6 if len(self.axes) == 1 else 5, steps=[1, 2, 5, 10]))
         if self.entries:
-            legend.place(self.axes, self.bars, self.entries)
+            legend.place(self.axes, self.bars, self.entries, self.heading)
         return artists[0] if len(artists) == 1 and (view.is_map or self.strip) else artists

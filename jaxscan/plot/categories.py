@@ -3,21 +3,27 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from jaxscan.errors import JaxscanError
-from jaxscan.plot import cells, labels, overlays, palette
+from jaxscan.plot import cells, hysteresis, labels, overlays, palette
 from jaxscan.plot.canvas import Canvas
 from jaxscan.plot.overlays import Curves, Overlay
-from jaxscan.plot.view import View
+from jaxscan.plot.view import View, followed
 from jaxscan.regime import Regime
 from jaxscan.store.reader import Source, open_result
 
 
 def regimes(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = "extinction") -> Any:
-    """Map the regimes, with hatching where a variable dies out. `help(js.plot)` explains the arguments."""
+    """Map the regimes, with hatching where a variable dies out, and where the sweeps of a followed scan differ.
+
+    `help(js.plot)` explains the arguments.
+    """
     view = View(result)
+    if view.followed and overlay == "extinction":
+        overlay = ["extinction", "hysteresis"]
     canvas = Canvas(view, ax, curves, overlay, strip=True)
     return canvas.finish(canvas.classes(np.full(view.regime.shape, -1, np.int8), [], palette.REGIMES))
 
@@ -47,11 +53,9 @@ def _period_label(view: View) -> str:
 
 
 def _period_line(canvas: Canvas, period: np.ndarray, periodic: np.ndarray) -> list[Any]:
-    """A level stroke across each point's cell, so that nothing joins one period to the next."""
-    (ax,), edges = canvas.axes, canvas.view.x.edges
-    x = np.column_stack([edges[:-1], edges[1:], np.full(len(edges) - 1, np.nan)]).ravel()
-    y = np.repeat(np.where(periodic, period, np.nan), 3)
-    lines = ax.plot(x, y, color=palette.LINES[1], linewidth=2, solid_capstyle="projecting")
+    (ax,), y = canvas.axes, np.where(periodic, period, np.nan)
+    lines = [line for row, style in zip(y[0], canvas.styles(), strict=True) for line in canvas.steps(row, **style)]
+    canvas.name(lines)
     canvas.shade(~periodic, palette.APERIODIC | palette.BEHIND_LINES)
     if period.max() > 12:
         ax.set_yscale("symlog", base=2, linthresh=1, linscale=0.5)
@@ -77,7 +81,7 @@ def extinction(result: Source, *, ax: Any = None, curves: Curves = None, overlay
     common.sort(key=lambda i: (sets[i].sum(), i))
     key = [("none extinct", palette.COUNTS[0])]
     for i, colour in zip(common, palette.LOSSES, strict=False):
-        key.append((f"{labels.symbols(np.compress(sets[i], view.components))} extinct", colour))
+        key.append((f"{view.names.several(np.compress(sets[i], view.components))} extinct", colour))
     table = np.where(sets.any(axis=-1), len(key), 0)
     table[common] = np.arange(1, len(key))
     codes = np.full(known.shape, -1, np.int16)
@@ -89,9 +93,12 @@ def extinction(result: Source, *, ax: Any = None, curves: Curves = None, overlay
 def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = None) -> Any:
     """Map the basins if an axis is a variable's start, or else how many attractors the starts found.
 
+    For a followed scan with one start, it maps how the attractors of the two sweeps differ.
     `help(js.plot)` explains the arguments.
     """
     result = open_result(result)
+    if "attractor" not in result and followed(result):
+        return _sweeps(result, ax, curves, overlay)
     if "attractor" not in result:
         advice = "Scan with a list of starts as initial=, or with a variable as an axis."
         raise JaxscanError(f"This scan had one start, so it can't tell attractors apart. {advice}")
@@ -107,6 +114,16 @@ def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay
         codes, key = _basins(view)
     canvas = Canvas(view, ax, curves, overlay, strip=True)
     return canvas.finish(canvas.classes(codes, key, palette.BLANKS))
+
+
+def _sweeps(result: xr.Dataset, ax: Any, curves: Curves, overlay: Overlay) -> Any:
+    both = View(result)
+    view, verdict = both.first_sweep(), hysteresis.compare(both)
+    names = ["sweeps agree", "regimes differ", "periods differ", "same kind, other attractor", "a sweep has no label"]
+    key = list(zip(names, [*palette.COUNTS[:4], palette.NO_VALUE], strict=True))
+    codes = verdict[::2] if both.is_map else verdict[:, ::2]
+    canvas = Canvas(view, ax, curves, overlay, strip=True)
+    return canvas.finish(canvas.classes(np.where(codes < 0, len(key) - 1, codes), key, palette.BLANKS))
 
 
 def _basins(view: View) -> tuple[np.ndarray, list[tuple[str, str]]]:

@@ -1,7 +1,13 @@
-"""Names as they are set in print. Only what matches a known pattern becomes mathtext; the rest stays text."""
+"""Names as they are set in print. Only a model's labels and names of a known pattern become mathtext."""
 
+import functools
+import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from matplotlib.cbook import is_math_text
+from matplotlib.mathtext import MathTextParser
 
 _GREEK = (
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi|chi|psi|"
@@ -9,7 +15,8 @@ _GREEK = (
 )
 _LETTER = f"{_GREEK}|[A-Za-zα-ωΓΔΘΛΞΠΣΦΨΩ]"
 # A trailing underscore is how Python users spell a reserved word, as in lambda_.
-_SYMBOL = re.compile(f"({_LETTER})(?:_?([0-9]+)|_({_LETTER})|_([A-Za-z0-9]{{2,4}})|_)?")
+_SYMBOL = re.compile(f"({_LETTER})(?:_?([0-9]+)|_({_LETTER})|_([A-Za-z0-9]{{2,8}})|_)?")
+_ENTRY = re.compile(r"(\w+)\[([0-9,]+)\]")
 
 
 def plain(text: object) -> str:
@@ -17,25 +24,76 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def words(name: str) -> str:
+    return plain(name.replace("_", " "))
+
+
+def number(value: float, digits: int = 6) -> str:
+    return f"{value + 0.0:.{digits}g}".replace("-", "−")
+
+
 def symbol(name: object) -> str:
-    """`rho` as the Greek letter, `a1` and `K_max` with a subscript, and `growth_rate` as it is."""
-    match = _SYMBOL.fullmatch(str(name))
-    if not match:
-        return plain(name)
-    base, digits, letter, word = match.groups()
-    index = digits or (letter and _letter(letter)) or (word and rf"\mathrm{{{word}}}")
-    return f"${_letter(base)}_{{{index}}}$" if index else f"${_letter(base)}$"
+    """`rho` as the Greek letter, `a1` and `K_max` with a subscript, and `growth_rate` as words."""
+    name = str(name)
+    if match := _SYMBOL.fullmatch(name):
+        base, digits, letter, word = match.groups()
+        index = digits or (letter and _letter(letter)) or (word and rf"\mathrm{{{word}}}")
+        return f"${_letter(base)}_{{{index}}}$" if index else f"${_letter(base)}$"
+    if name.isidentifier() and "_" in name and name.strip("_"):
+        return " ".join(symbol(part) for part in name.split("_") if part)
+    return plain(name)
 
 
 def _letter(name: str) -> str:
     return name if len(name) == 1 else f"\\{name}"
 
 
-def symbols(names: Iterable[object], most: int = 4) -> str:
-    """The names as a list with commas. One that would be longer than `most` ends in a count, such as "3 more"."""
-    shown = [symbol(name) for name in names]
-    return ", ".join(shown if len(shown) <= most else [*shown[: most - 1], f"{len(shown) - most + 1} more"])
+@functools.lru_cache(256)
+def _typeset(label: str) -> str:
+    """A label as it is, if matplotlib can set it, and otherwise as text."""
+    try:
+        if is_math_text(label):
+            MathTextParser("path").parse(label)
+    except (ValueError, RecursionError):
+        return plain(label)
+    # A dollar sign without a partner would pair up with one in the text around the label.
+    return label if is_math_text(label) and "\n" not in label else re.sub(r"(?<!\\)\$", r"\\$", label)
 
 
-def words(name: str) -> str:
-    return plain(name.replace("_", " "))
+class Names:
+    """How the names of one result are written: by the model's label if there is one, and otherwise by `symbol`."""
+
+    def __init__(self, attrs: Mapping[str, Any]) -> None:
+        self.given: dict[str, str] = json.loads(attrs.get("labels", "{}"))
+        self.model = str(attrs.get("model", ""))
+
+    def __call__(self, name: object) -> str:
+        name = str(name)
+        if name in self.given:
+            return _typeset(self.given[name])
+        return self.indexed(entry[1], entry[2]) if (entry := _ENTRY.fullmatch(name)) else symbol(name)
+
+    def indexed(self, name: str, index: str) -> str:
+        """The name with a subscript. One that has a subscript already is put in brackets."""
+        shown = self(name)
+        if not re.fullmatch(r"\$[^$]+\$", shown):
+            return _typeset(f"{shown}$_{{{index}}}$")
+        return _typeset(f"$({shown[1:-1]})_{{{index}}}$" if "_" in shown else f"${shown[1:-1]}_{{{index}}}$")
+
+    def several(self, names: Iterable[object], most: int = 4) -> str:
+        """The names as a list with commas. One that would be longer than `most` ends in a count, such as "3 more"."""
+        shown = [self(name) for name in names]
+        return ", ".join(shown if len(shown) <= most else [*shown[: most - 1], f"{len(shown) - most + 1} more"])
+
+    def phrase(self, text: str, names: Iterable[str]) -> str:
+        """A description such as "time average of x", with those of the `names` that follow "of" set as symbols."""
+        known = set(names)
+        parts = re.split(r"(?<=\bof )(\w+(?:\[[0-9,]+\])?)", text)
+        return "".join(self(part) if i % 2 and part in known else plain(part) for i, part in enumerate(parts))
+
+    @property
+    def title(self) -> str:
+        if self.model in self.given:
+            return self(self.model)
+        text = words(self.model).strip()
+        return text[:1].upper() + text[1:]

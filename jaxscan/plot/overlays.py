@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from jaxscan.errors import JaxscanError, choose
-from jaxscan.plot import cells, labels, mortality
+from jaxscan.plot import cells, hysteresis, labels, mortality
 from jaxscan.plot.palette import INK
 from jaxscan.plot.view import View
 from jaxscan.regime import Regime
@@ -46,7 +46,7 @@ def _extinction(view: View) -> list[Region]:
     if len(groups) > len(_HATCHES):
         return [("some variable extinct", _HATCHES[0], np.asarray(masks.any(axis=0)))]
     return [
-        (f"{labels.symbols(view.components[i] for i in group)} extinct", hatch, masks[group[0]])
+        (f"{view.names.several(view.components[i] for i in group)} extinct", hatch, masks[group[0]])
         for group, hatch in zip(groups.values(), _HATCHES, strict=False)
     ]
 
@@ -58,7 +58,12 @@ def _coexistence(view: View) -> list[Region]:
     return [("coexistence", "....", mask)] if mask.any() else []
 
 
-_OVERLAYS = {"extinction": _extinction, "coexistence": _coexistence}
+def _hysteresis(view: View) -> list[Region]:
+    mask = hysteresis.compare(view) > hysteresis.Verdict.SAME
+    return [("sweeps differ", "xxx", mask)] if mask.any() else []
+
+
+_OVERLAYS = {"extinction": _extinction, "coexistence": _coexistence, "hysteresis": _hysteresis}
 
 
 def regions(view: View, overlay: Overlay) -> list[Region]:
@@ -76,7 +81,8 @@ def hatch(view: View, axes: Sequence[Axes], marked: Sequence[Region], *, rows: b
     x, y = view.x.edges, view.y.edges
     with rc_context({"hatch.linewidth": 0.45}):
         for label, pattern, masks in marked:
-            style: dict[str, Any] = {"hatch": pattern, "facecolor": "none", "edgecolor": INK, "zorder": 1.5}
+            style: dict[str, Any] = {"hatch": pattern, "facecolor": "none", "zorder": 1.5}
+            style["edgecolor"] = INK if rows else "0.7"  # Dark hatching would compete with the lines.
             for ax, mask, regime in zip(axes, masks, view.regime, strict=True):
                 if rows:
                     cells.cover(ax, x, y, mask, linewidth=0, **style)

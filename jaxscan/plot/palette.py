@@ -1,6 +1,8 @@
 """The colours. A regime or a period has the same one in every figure, so that figures can be compared."""
 
-from matplotlib.colors import LinearSegmentedColormap
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, LinearSegmentedColormap, to_hex
 
 from jaxscan.regime import Regime
 
@@ -16,7 +18,7 @@ REGIMES = {
     Regime.CHAOTIC: "#E8772E",
     Regime.HYPERCHAOTIC: "#8E1B3F",
     Regime.DIVERGED: "#E4E0D8",
-    Regime.UNDECIDED: "#7C7C7C",
+    Regime.UNDECIDED: "#BB00FF",  # No other colour here is like it, and no kind of colour blindness turns it grey.
     Regime.FAILED: "#000000",
 }
 
@@ -29,9 +31,8 @@ APERIODIC = BLANKS | {
     Regime.QUASIPERIODIC: "#FBF3C4",
     Regime.CHAOTIC: "#A3A3A3",
     Regime.HYPERCHAOTIC: "#787878",
-    Regime.UNDECIDED: "#404040",
 }
-BEHIND_LINES = {Regime.CHAOTIC: "#C8C8C8", Regime.HYPERCHAOTIC: "#A3A3A3", Regime.UNDECIDED: "#707070"}
+BEHIND_LINES = {Regime.CHAOTIC: "#C8C8C8", Regime.HYPERCHAOTIC: "#A3A3A3", Regime.UNDECIDED: "#D580FF"}
 
 # The colour of period n contrasts with those of n + 1 and 2n, its neighbours in period adding and period doubling.
 PERIODS = (
@@ -41,12 +42,14 @@ PERIODS = (
 LONG_PERIOD = "#5C1030"
 UNCOUNTED = "#7FE3B4"
 NO_VALUE = "#BDBDBD"
+SILENT = "#3D4A57"  # An orbit that gives no spike, or too few symbols.
 
 # Paul Tol's muted scheme, for things that have no colour of their own.
 SERIES = ("#332288", "#DDCC77", "#44AA99", "#CC6677", "#88CCEE", "#882255", "#117733", "#AA4499", "#999933")
 LOSSES = ("#DDCC77", "#CC6677", "#332288", "#44AA99", "#882255", "#117733", "#AA4499", "#999933")
 REST = "#4D3B2A"
 LINES = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
+SWEEPS = {"up": LINES[4], "down": LINES[6]}  # One is light and one dark, for print in grey.
 COUNTS = ("#9CCFEC", "#F2B134", "#D1382F", "#7B2F8F", "#23204F")
 
 # An exponent of zero is white. The colour deepens quickly on both sides, since most of the structure lies near zero.
@@ -58,3 +61,10 @@ EXPONENTS = LinearSegmentedColormap.from_list(
     ],
     N=511,
 )
+
+
+def ordered(places: np.ndarray, shades: np.ndarray, cmap: Colormap | None = None) -> list[str]:
+    """Colours at `places` from 0 to 1, by default from blue to red. A shade of 1 makes one white, and -1 black."""
+    rgb = (cmap(places) if cmap else colormaps["turbo"](0.08 + 0.86 * places))[:, :3]
+    shades = shades[:, None]
+    return [to_hex(tuple(colour)).upper() for colour in rgb + shades * np.where(shades > 0, 1 - rgb, rgb)]

@@ -1,23 +1,19 @@
-"""Figures of what is measured: Lyapunov exponents, and any other variable of a result."""
+"""Figures of amounts on a continuous scale: Lyapunov exponents, and any others."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.colors import Colormap, LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator
 
-from jaxscan.errors import JaxscanError, choose, count, number
+from jaxscan.errors import JaxscanError, count, number
 from jaxscan.plot import labels, palette
-from jaxscan.plot.canvas import Canvas
+from jaxscan.plot.canvas import Canvas, Limits
 from jaxscan.plot.overlays import Curves, Overlay
 from jaxscan.plot.view import View
 from jaxscan.regime import Regime
 from jaxscan.store.reader import Source
 
-Limits = tuple[float, float] | None
-Line = tuple[np.ndarray, dict[str, Any]]  # Its values and its style.
-_OWN_FIGURE = {"regime": "regimes", "extinct": "extinction", "attractor": "attractors"}
 
 
 def lyapunov(
@@ -36,7 +32,7 @@ def lyapunov(
             autonomous flow, where that is always zero, the second. Lines show the largest few.
         limits: The ends of the scale. By default they leave out the most extreme values of each sign.
     """
-    view, limits = View(result), _limits(limits)
+    view, limits = View(result), check_limits(limits)
     known = np.atleast_1d(view.result.coords.get("exponent", 0)).tolist()
     wanted = known[0] if exponent is None else count(exponent, "exponent", at_least=0)
     if wanted not in known:
@@ -51,7 +47,9 @@ def lyapunov(
             series, label = list(zip(spectrum, styles, strict=False)), ""
         limits = limits or _span(np.array([line for line, _ in series]))
         canvas.axes[0].axhline(0, color=palette.INK, linewidth=0.5)
-        return canvas.finish(_lines(canvas, series, np.isnan(values), f"Lyapunov exponent {label}".strip(), limits))
+        lines = canvas.lines(series, f"Lyapunov exponent {label}".strip(), limits)
+        canvas.gaps(np.isnan(values))
+        return canvas.finish(lines)
 
     if limits and not limits[0] < 0 < limits[1]:
         raise JaxscanError(f"The scale splits at zero, so limits must lie on both sides of it, not at {limits}.")
@@ -61,10 +59,11 @@ def lyapunov(
         label += f" ({_lambda(1)} on cycles)"
     low, high = limits or _reach(values, view.regime, wanted)
     canvas = Canvas(view, ax, curves, overlay)
-    images, bar = _field(canvas, values, palette.EXPONENTS, TwoSlopeNorm(0, low, high), f"Lyapunov exponent {label}")
+    canvas.gaps(np.isnan(values))
+    images, bar = canvas.field(values, palette.EXPONENTS, TwoSlopeNorm(0, low, high), f"Lyapunov exponent {label}")
     halves = (MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ends) for ends in ((low, 0), (0, high)))
     ticks = [tick for tick in np.unique(np.concatenate(list(halves))) if low <= tick <= high]
-    bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") if tick else "0" for tick in ticks])
+    bar.set_ticks(ticks, labels=[labels.number(tick) for tick in ticks])
     return canvas.finish(images)
 
 
@@ -90,59 +89,19 @@ def _reach(values: np.ndarray, regime: np.ndarray, exponent: int) -> tuple[float
     return -(max(low, high / 20) or 1), max(high or low, low / 100) or 1
 
 
-def variable(
-    result: Source,
-    name: str,
-    *,
-    component: str | None = None,
-    limits: Limits = None,
-    log: bool = False,
-    cmap: str | Colormap = "viridis",
-    ax: Any = None,
-    curves: Curves = None,
-    overlay: Overlay = None,
-) -> Any:
-    """Map any numerical variable of a result. `help(js.plot)` explains the other arguments.
-
-    Args:
-        name: Such as "kaplan_yorke", "maximum", one of the scan's `averages`, or one that you added to the Dataset.
-        component: The state's variable, for those that have a value for each.
-        limits: The ends of the scale. Default: the least and the greatest value.
-        log: Whether the scale is logarithmic.
-        cmap: A matplotlib colour map, or its name.
-    """
-    view, limits = View(result), _limits(limits)
-    name = choose(name, map(str, view.result.data_vars), "variable")
-    if name in _OWN_FIGURE:
-        raise JaxscanError(f"{name} holds labels, not amounts. Draw it with js.plot.{_OWN_FIGURE[name]}.")
-    array, chosen = view.result[name], {}
-    label = labels.plain(array.attrs.get("long_name", name))
-    if "component" in array.dims:
-        if component is None and len(view.components) > 1:
-            raise JaxscanError(f"{name} has a value for each variable. Pass component={view.components[0]!r}.")
-        component = choose(component or view.components[0], view.components, "component")
-        chosen["component"], label = view.components.index(component), f"{label} of {labels.symbol(component)}"
-    elif component is not None:
-        raise JaxscanError(f"{name} has one value for the whole state. Leave component out.")
-    if extra := [dim for dim in array.dims if dim not in {*view.result["regime"].dims, "component"}]:
-        raise JaxscanError(f"{name} also runs over {extra[0]}. Choose one, as in result.isel({extra[0]}=0).")
-    if log and limits and limits[0] <= 0:
-        raise JaxscanError(f"A log scale needs limits above zero, not {limits}.")
-    colours = cmap if isinstance(cmap, Colormap) else colormaps[choose(cmap, colormaps, "colour map")]
-    values = np.where(view.regime == Regime.PENDING, np.nan, view.sample(name, **chosen))
-    canvas = Canvas(view, ax, curves, overlay)
-    if not view.is_map:
+def amounts(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: Colormap, log: bool) -> list[Any]:
+    """Lines, or a map on a continuous scale."""
+    if not canvas.view.is_map:
         canvas.axes[0].set_yscale("log" if log else "linear")
-        series = list(zip(values[0], canvas.styles(), strict=True))
-        return canvas.finish(_lines(canvas, series, np.isnan(values), label, limits))
-    usable = values[np.isfinite(values) & ((values > 0) | (not log))]
-    low, high = limits or ((usable.min(), usable.max()) if usable.size else (1, 1))
-    if low == high:
-        low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
-    return canvas.finish(_field(canvas, values, colours, (LogNorm if log else Normalize)(low, high), label)[0])
+        lines = canvas.lines(list(zip(values[0], canvas.styles(), strict=True)), label, limits)
+        canvas.gaps(np.isnan(values))
+        return lines
+    canvas.gaps(np.isnan(values))
+    norm = (LogNorm if log else Normalize)(*(limits or extent(values[values > 0] if log else values)))
+    return canvas.field(values, cmap, norm, label)[0]
 
 
-def _limits(limits: Any) -> Limits:
+def check_limits(limits: Any) -> Limits:
     if limits is None:
         return None
     if np.shape(limits) != (2,):
@@ -151,35 +110,8 @@ def _limits(limits: Any) -> Limits:
     return low, number(limits[1], "The upper limit", above=low)
 
 
-def _field(canvas: Canvas, values: np.ndarray, cmap: Colormap, norm: Any, label: str) -> tuple[list[Any], Any]:
-    missing = np.isnan(values)
-    if missing.any():
-        # Under the field, a point without a value shows its regime, unless it is simply one that has no such value.
-        blank = np.isin(canvas.view.regime, list(palette.BLANKS))
-        key = [("no value", palette.NO_VALUE), ("", "none")]
-        canvas.classes(np.where(missing, -blank.astype(np.int8), np.int8(1)), key, palette.BLANKS)
-    beyond = bool((values < norm.vmin).any()), bool((values > norm.vmax).any())
-    extend = {(True, True): "both", (True, False): "min", (False, True): "max"}.get(beyond, "neither")
-    # matplotlib would leave a hole at an infinity, such as a superstable cycle's exponent.
-    images = canvas.paint(np.clip(values, norm.vmin, norm.vmax), cmap=cmap.with_extremes(bad="none"), norm=norm)
-    return images, canvas.colourbar(images[0], label, extend=extend, extendfrac=0.03)
-
-
-def _lines(canvas: Canvas, series: list[Line], missing: np.ndarray, label: str, limits: Limits) -> list[Any]:
-    (ax,), x = canvas.axes, canvas.view.x.values
-    lines = []
-    for values, style in series:
-        finite = np.pad(np.isfinite(values), 1)
-        alone = finite[1:-1] & ~finite[:-2] & ~finite[2:]  # a line would not show it
-        marks: dict[str, Any] = {"marker": ".", "markersize": 4, "markevery": None if len(x) <= 64 else alone.tolist()}
-        lines += ax.plot(x, values, linewidth=1, **style, **(marks if len(x) <= 64 or alone.any() else {}))
-        for end, height, marker in ((-np.inf, 0, "v"), (np.inf, 1, "^")):
-            if (off := x[values == end]).size:
-                edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
-                ax.plot(off, np.full(off.size, height), marker, markersize=4, **edge)
-    canvas.name(lines)
-    canvas.shade(missing, palette.BLANKS)
-    ax.set_ylabel(label)
-    if limits:
-        ax.set_ylim(limits)
-    return lines
+def extent(values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest finite value, moved apart if they are the same."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (1, 1)
+    return (low, high) if low < high else (low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2)

@@ -10,7 +10,7 @@ from jaxscan.plot.canvas import new_figure
 from jaxscan.plot.categories import periods, regimes
 from jaxscan.plot.overlays import Curves
 from jaxscan.plot.quantities import lyapunov
-from jaxscan.plot.view import dimensions
+from jaxscan.plot.view import dimensions, followed
 from jaxscan.store.reader import Source, open_result
 
 _MOST_ROWS = 6  # More rows of maps would make the figure too tall to read.
@@ -19,13 +19,14 @@ _MOST_ROWS = 6  # More rows of maps would make the figure too tall to read.
 def overview(result: Source, *, curves: Curves = None) -> Figure:
     """Draw the regimes, the Lyapunov exponent and the periods in one new figure, and return it.
 
-    A third axis or several starts make rows. If there would be more than six, an even choice of them is shown.
+    A third axis, several starts or two sweeps make rows. If there would be more than six, an even choice is shown.
+    `help(js.plot)` explains the arguments.
     """
     result = open_result(result)
     spanning, panel_dims = dimensions(result)
-    title, total = labels.plain(result.attrs.get("model", "")), math.prod(result.sizes[dim] for dim in panel_dims)
+    title, total = labels.Names(result.attrs).title, math.prod(result.sizes[dim] for dim in panel_dims)
     rows = 1
-    for dim in panel_dims:
+    for dim in sorted(panel_dims, key=lambda dim: dim != "sweep"):  # Both sweeps are always shown.
         shown = min(result.sizes[dim], _MOST_ROWS // rows)
         result = result.isel({dim: np.linspace(0, result.sizes[dim] - 1, shown).round().astype(int)})
         rows *= shown
@@ -38,7 +39,7 @@ def overview(result: Source, *, curves: Curves = None) -> Figure:
     else:
         figure = new_figure(7.5, 7.5)
         columns = figure.subplots(3, 1, height_ratios=[1, 4, 1 if result.sizes.get("start", 1) > 1 else 3])
-    overlay = ["extinction", "coexistence"] if "attractors" in result else "extinction"
+    overlay = ["extinction"] + ["coexistence"] * ("attractors" in result) + ["hysteresis"] * followed(result)
     regimes(result, ax=columns[0], curves=curves, overlay=overlay)
     lyapunov(result, ax=columns[1], curves=curves)
     periods(result, ax=columns[2], curves=curves)

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from jaxscan.errors import JaxscanError
-from jaxscan.plot.labels import symbol
+from jaxscan.plot import labels
 from jaxscan.store import reader
 from jaxscan.traits import Traits
 from jaxscan.variables import BASINS, CLASSIFIER
@@ -58,20 +58,27 @@ def axis(name: str, coordinate: np.ndarray, most: float = math.inf) -> Axis:
     return Axis(name, position, values, np.exp(edges) if log else edges, log)
 
 
+def followed(result: xr.Dataset) -> bool:
+    """Whether the result has the two sweeps of `follow=`. A parameter that is called sweep has numbers instead."""
+    return result.sizes.get("sweep") == 2 and result["sweep"].dtype.kind not in "iuf"
+
+
 def dimensions(result: xr.Dataset) -> tuple[list[str], list[str]]:
     """The one or two dimensions that span a picture, and those that make panels. An axis of one value is neither."""
     dims = [str(dim) for dim, size in result["regime"].sizes.items() if size > 1]
-    axes = [dim for dim in dims if dim != "start"]
+    axes = [dim for dim in dims if dim != "start" and not (dim == "sweep" and followed(result))]
     if not axes:
         raise JaxscanError("This result has no axis with several values, so there is nothing to map. Scan with axes=.")
     if len(axes) > 3:
         advice = f"Choose a value of the others, as in result.isel({axes[-1]}=0)."
         raise JaxscanError(f"A figure has room for three axes, and this has {len(axes)}: {', '.join(axes)}. {advice}")
-    return axes[:2], [dim for dim in dims if dim not in axes[:2]] if len(axes) > 1 else []
+    # The sweep comes last, which puts up and down side by side.
+    others = sorted((dim for dim in dims if dim not in axes[:2]), key=lambda dim: dim == "sweep")
+    return axes[:2], others if len(axes) > 1 else []
 
 
 class View:
-    """Arrays come as (panel, row, column, ...). With one axis there is one panel, which has a row for each start."""
+    """Arrays come as (panel, row, column, ...). With one axis, the one panel has a row for each start and sweep."""
 
     def __init__(self, source: reader.Source) -> None:
         result = reader.open_result(source)
@@ -80,6 +87,7 @@ class View:
             raise JaxscanError("This selection is empty. Choose values that lie within the scan.")
         result = result.squeeze([dim for dim, size in result["regime"].sizes.items() if size == 1])
         self.result, self.is_map = result, len(spanning) == 2
+        self.followed, self.names = followed(result), labels.Names(result.attrs)
         self.panel_shape = tuple(result.sizes[dim] for dim in self.panel_dims)
         if (panels := math.prod(self.panel_shape)) > MOST_PANELS:
             dims, advice = " and ".join(self.panel_dims), f"Choose some: result.isel({self.panel_dims[0]}=[0, -1])."
@@ -89,24 +97,36 @@ class View:
             cells = _MAP_CELLS if all(axis(dim, result[dim].values).even for dim in spanning) else _MESH_CELLS
             most = min(cells / math.sqrt(panels), math.sqrt(room))
             self.x, self.y = (axis(dim, result[dim].values, most) for dim in spanning)
+            picks = {a.name: a.position for a in (self.y, self.x)}
         else:
-            self.y = axis("start", np.arange(result.sizes.get("start", 1)), _MESH_CELLS)
+            picks = {"start": axis("start", np.arange(result.sizes.get("start", 1)), _MESH_CELLS).position}
+            picks |= {"sweep": np.arange(2)} if self.followed else {}
+            self.y = axis("start", np.arange(math.prod(map(len, picks.values()))))
             most = min(_LINE_CELLS, min(room, _MESH_CELLS**2) / len(self.y.values))
             self.x = axis(spanning[0], result[spanning[0]].values, most)
+            picks[self.x.name] = self.x.position
+        self._picks = picks
+        # The dimensions that are flattened into (panel, row, column).
+        self.sizes = {dim: result.sizes[dim] for dim in self.panel_dims} | {dim: len(at) for dim, at in picks.items()}
+
+    def first_sweep(self) -> "View":
+        """The same cells, for what the two sweeps have in common."""
+        view = View(self.result.isel(sweep=0, drop=True))
+        view.x, view.y = self.x, self.y if self.is_map else view.y
+        view._picks, view.sizes = ({k: v for k, v in each.items() if k != "sweep"} for each in (self._picks, self.sizes))
+        return view
 
     def sample(self, name: str, **chosen: Any) -> np.ndarray:
         if name not in self.result:
             raise JaxscanError(f"This Dataset has no variable {name!r}. Pass the whole result of js.scan.")
-        picks = {a.name: _as_slice(a.position) for a in (self.x, self.y)}
+        picks = {dim: _as_slice(position) for dim, position in self._picks.items()}
         array = self.result[name].isel(picks | chosen, missing_dims="ignore")
-        sizes = dict(zip(self.panel_dims, self.panel_shape, strict=True))
-        sizes |= {a.name: len(a.values) for a in (self.y, self.x)}
-        rest = {dim: size for dim, size in array.sizes.items() if dim not in sizes}
+        rest = {dim: size for dim, size in array.sizes.items() if dim not in self.sizes}
         values, stored = reader.read(array), (CLASSIFIER | BASINS).get(name)
         if stored and stored.dtype != "real" and values.dtype.kind not in "biu":  # Dataset.where makes codes floats
             values = np.nan_to_num(values.astype(float), nan=stored.fill).astype(stored.dtype)
-        values = xr.Variable(array.dims, values).set_dims({**sizes, **rest}).values
-        return values.reshape(-1, *values.shape[len(self.panel_dims) :])
+        values = xr.Variable(array.dims, values).set_dims({**self.sizes, **rest}).values
+        return values.reshape(-1, len(self.y.values), len(self.x.values), *rest.values())
 
     @functools.cached_property
     def regime(self) -> np.ndarray:
@@ -120,19 +140,29 @@ class View:
     def components(self) -> list[str]:
         return [str(name) for name in np.atleast_1d(self.result.coords.get("component", []))]
 
+    @functools.cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """With one axis, the start and the sweep of each row, as far as there are several."""
+        dims = [dim for dim in list(self.sizes)[:-1] if dim in self.result.dims]
+        values = (self.result[dim].values[self._picks[dim]].tolist() for dim in dims)
+        return [dict(zip(dims, row, strict=True)) for row in itertools.product(*values)]
+
     def label(self, name: str) -> str:
-        if name == "start":
-            return name
-        return f"initial {symbol(name)}" if name in self.components else symbol(name)
+        return "initial " * (name in self.components) + self.names(name)
 
     def place(self, values: Mapping[Any, Any], digits: int = 6) -> str:
-        """Such as "c = 0.2, start 1"."""
-        equals = {name: f"{self.label(name)} = {float(value):.{digits}g}" for name, value in values.items()}
-        return ", ".join(f"start {values[k]}" if k == "start" else v for k, v in equals.items()).replace("= -", "= −")
+        """Such as "c = 0.2, start 1, up"."""
+
+        def one(name: str, value: Any) -> str:
+            if isinstance(value, str):
+                return labels.plain(value)
+            return f"start {value}" if name == "start" else f"{self.label(name)} = {labels.number(value, digits)}"
+
+        return ", ".join(itertools.starmap(one, values.items()))
 
     def titles(self) -> list[str]:
         coords = self.result["regime"].coords
-        fixed = {name: x.item() for name, x in coords.items() if x.ndim == 0 and x.dtype.kind in "iuf"}
+        fixed = {k: x.item() for k, x in coords.items() if x.ndim == 0 and (x.dtype.kind in "iuf" or k == "sweep")}
         combinations = itertools.product(*(self.result[dim].values for dim in self.panel_dims))
         return [self.place(fixed | dict(zip(self.panel_dims, values, strict=True))) for values in combinations]
 

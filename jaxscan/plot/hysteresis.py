@@ -1,0 +1,48 @@
+"""Where the two sweeps of a followed scan differ."""
+
+import enum
+
+import numpy as np
+
+from jaxscan.errors import JaxscanError
+from jaxscan.plot.view import View
+from jaxscan.regime import Regime
+
+
+class Verdict(enum.IntEnum):
+    UNKNOWN = -1  # A sweep has no label here, which proves nothing.
+    SAME = 0
+    REGIME = 1
+    PERIOD = 2
+    ATTRACTOR = 3  # Such as two cycles with one period and different amplitudes.
+
+
+def compare(view: View) -> np.ndarray:
+    """The verdict at each cell of the view. Both sweeps have the same one."""
+    # These load JAX, which no other figure needs.
+    from jaxscan.point import Space
+    from jaxscan.sweep.attractors import NEEDED, Catalogue
+
+    if not view.followed:
+        raise JaxscanError("Hysteresis shows only between two sweeps. Scan with follow=, and keep both sweeps.")
+    shape, sweep = tuple(view.sizes.values()), list(view.sizes).index("sweep")
+
+    def pairs(name: str) -> np.ndarray:
+        """The variable with the axes (point, sweep, ...)."""
+        values = view.sample(name).reshape(*shape, -1)
+        values = np.moveaxis(values, sweep, -2).reshape(-1, 2, values.shape[-1])
+        return values[..., 0] if name in ("regime", "period", "cycle_time") else values
+
+    orbits, rtol = {name: pairs(name) for name in NEEDED}, view.result.attrs.get("rtol", 0)
+    circles = np.array([view.traits.angles.get(name, 0.0) for name in view.components])
+    noise = max(1e-4, 300 * rtol, 1000 * float(np.finfo(orbits["final_state"].dtype).eps))
+    numbers = Catalogue(Space(circles, np.zeros(len(circles), bool)), noise).number(orbits)
+
+    def differ(values: np.ndarray) -> np.ndarray:
+        return values[:, 0] != values[:, 1]
+
+    unlabelled = np.isin(orbits["regime"], [Regime.PENDING, Regime.UNDECIDED, Regime.FAILED]).any(axis=1)
+    tests = {Verdict.UNKNOWN: unlabelled, Verdict.SAME: ~differ(numbers)}
+    tests |= {Verdict.REGIME: differ(orbits["regime"]), Verdict.PERIOD: differ(orbits["period"])}
+    verdict = np.select(list(tests.values()), list(tests), Verdict.ATTRACTOR).astype(np.int8)
+    return np.broadcast_to(verdict.reshape(*shape[:sweep], 1, *shape[sweep + 1 :]), shape).reshape(view.regime.shape)

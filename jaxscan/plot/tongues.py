@@ -1,0 +1,49 @@
+"""The figure of a rotation number: Arnold tongues over two axes, and the devil's staircase over one."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import Colormap, Normalize
+
+from jaxscan.plot import inscriptions, palette, quantities
+from jaxscan.plot.canvas import Canvas, Limits
+from jaxscan.regime import Regime
+
+_LONGEST = 200  # The largest denominator that is written. Such ratios lie at least 2.5e-5 apart.
+_DECIMALS = 6  # A locked rotation number is exact to about this many, even in float32.
+_FILLED = 0.3  # Tongues are narrow, so a ratio may overhang its tongue.
+
+
+def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: Colormap) -> list[Any]:
+    view = canvas.view
+    locked = np.isin(view.regime, [Regime.FIXED_POINT, Regime.PERIODIC]) & np.isfinite(values)
+    levels = np.where(locked, values.astype(float).round(_DECIMALS), np.nan)
+    if not view.is_map:
+        (ax,), styles = canvas.axes, canvas.styles()
+        series = [(line, style | {"linewidth": 0.6}) for line, style in zip(values[0], styles, strict=True)]
+        lines = canvas.lines(series, label, limits or _headroom(values))
+        for row, style in zip(levels[0], styles, strict=True):
+            canvas.steps(row, color=style["color"])
+        canvas.shade(view.regime != Regime.QUASIPERIODIC, palette.BEHIND_LINES | palette.BLANKS)
+        inscriptions.steps(ax, view.x, levels[0], _ratio)
+        return lines
+    canvas.gaps(~locked, {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT})
+    images, _ = canvas.field(levels, cmap, Normalize(*(limits or quantities.extent(levels))), label)
+    for ax, panel in zip(canvas.axes, levels, strict=True):
+        inscriptions.regions(ax, view.x, view.y, panel, _ratio, _FILLED)
+    return images
+
+
+def _headroom(values: np.ndarray) -> Limits:
+    """Leave room for the ratio of the highest step."""
+    low, high = quantities.extent(values)
+    return low - 0.05 * (high - low), high + 0.12 * (high - low)
+
+
+def _ratio(value: float) -> str:
+    """The value as a stacked fraction, or nothing if it is not a simple one."""
+    ratio = Fraction(value).limit_denominator(_LONGEST)
+    if abs(ratio - value) > 2 * 10**-_DECIMALS * max(abs(value), 1):
+        return ""
+    return rf"${'-' * (ratio < 0)}\frac{{{abs(ratio.numerator)}}}{{{ratio.denominator}}}$"
