@@ -20,4 +20,14 @@ from jaxscan.plot.phase import portrait
 from jaxscan.plot.quantities import lyapunov
 from jaxscan.plot.sheet import overview
 
-__all__ = ["attractors", "extinction", "lyapunov", "orbit_diagram", "overview", "periods", "portrait", "regimes", "variable"]
+__all__ = [
+    "attractors",
+    "extinction",
+    "lyapunov",
+    "orbit_diagram",
+    "overview",
+    "periods",
+    "portrait",
+    "regimes",
+    "variable",
+]

@@ -91,7 +91,9 @@ class Canvas:
         elif self.strip and len(view.rows) > 1:
             ticks = range(0, len(view.rows), math.ceil(len(view.rows) / 10))
             ax.set_ylabel("" if view.followed else "start")
-            ax.set_yticks(ticks, [view.place(row) if view.followed else row["start"] for row in view.rows[:: ticks.step]])
+            ax.set_yticks(
+                ticks, [view.place(row) if view.followed else row["start"] for row in view.rows[:: ticks.step]]
+            )
         elif self.strip:
             ax.set_yticks([])
         if title:
@@ -172,12 +174,12 @@ class Canvas:
         return lines
 
     def steps(self, values: np.ndarray, **style: Any) -> list[Line2D]:
-        """A level stroke across each point's cell, so that nothing joins one level to the next."""
-        edges = self.view.x.edges
-        x = np.column_stack([edges[:-1], edges[1:], np.full(len(edges) - 1, np.nan)]).ravel()
+        """A level stroke across each run of equal values, so that nothing joins one level to the next."""
+        edges, (first, last, levels) = self.view.x.edges, cells.runs(values)
+        x = np.column_stack([edges[first], edges[last], np.full(len(levels), np.nan)]).ravel()
         # Dashes would not show on strokes this short, so a dashed line is drawn thinner instead.
         width = 1.2 if style.pop("linestyle", None) else 3 if self.view.followed else 2
-        return self.axes[0].plot(x, np.repeat(values, 3), linewidth=width, solid_capstyle="projecting", **style)
+        return self.axes[0].plot(x, np.repeat(levels, 3), linewidth=width, solid_capstyle="projecting", **style)
 
     def name(self, lines: Sequence[Artist]) -> None:
         """Put the lines that have a label into the legend."""

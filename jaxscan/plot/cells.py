@@ -34,6 +34,13 @@ def discrete(colours: Sequence[str], first: int = 0) -> dict[str, Any]:
     return {"cmap": ListedColormap(list(colours)), "norm": Normalize(first - 0.5, first + len(colours) - 0.5)}
 
 
+def runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first cell, the cell after the last, and the value of each run of equal values. NaN makes none."""
+    ends = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
+    kept = ~np.isnan(values[ends[:-1]])
+    return ends[:-1][kept], ends[1:][kept], values[ends[:-1]][kept]
+
+
 def cover(ax: Axes, x: np.ndarray, y: np.ndarray, mask: np.ndarray, **style: Any) -> None:
     """Cover the marked cells, between the edges `x` and `y`, with one patch: a rectangle for each run in a row."""
     while np.count_nonzero(change := np.diff(mask, axis=1, prepend=False, append=False)) > 2 * _MOST_RECTANGLES:

@@ -43,7 +43,7 @@ def variable(
         component: The state's variable, for those that have a value for each.
         limits: The ends of the scale. Default: the least and the greatest value.
         log: Whether the scale is logarithmic. It implies `style="amounts"`.
-        cmap: A matplotlib colour map, or its name. Spike counts and kneadings have their own in place of the default.
+        cmap: A matplotlib colour map, or its name. Those three figures have their own in place of the default.
         style: "amounts" draws a measurement on a continuous scale, in every regime. For a kneading, "words" gives a
             legend of the commonest words, and "bands" colours them all. Default: the one that fits.
         symbols: For a kneading, how many of its first symbols to draw, or a range such as `(4, 16)`, counted from 0.
@@ -66,7 +66,7 @@ def variable(
     if kind == "kneading":
         if limits:
             raise JaxscanError(f"{name} holds sequences, which have no scale. Choose a part of them with symbols=.")
-        found = kneadings.read(view, values, attrs, symbols)
+        found = kneadings.read(view, name, values, symbols)
         canvas = Canvas(view, ax, curves, overlay, strip=True)
         return canvas.finish(kneadings.draw(canvas, found, label, style, own))
     if symbols is not None:
@@ -74,7 +74,7 @@ def variable(
     values = np.where((view.regime == Regime.PENDING) | (values == attrs.get("blank", np.nan)), np.nan, values)
     canvas = Canvas(view, ax, curves, overlay)
     if kind == "rotation" and (view.traits.discrete or view.traits.forced):
-        return canvas.finish(tongues.draw(canvas, values, label, limits, colours))
+        return canvas.finish(tongues.draw(canvas, values, label, limits, own))
     if kind == "spike count" and not view.traits.aperiodic:
         return canvas.finish(spikes.draw(canvas, values, label, limits, own))
     return canvas.finish(quantities.amounts(canvas, values, label, limits, colours, log))
@@ -97,7 +97,9 @@ def resolve(result: xr.Dataset, name: object) -> str:
 def _component(view: View, name: str, component: str | None) -> tuple[dict[str, int], str]:
     """What to select from the variable so that each point has one value, and the label of that."""
     array, chosen = view.result[name], {}
-    label = _label(view, name)
+    label = view.names(name)
+    if "long_name" in array.attrs:
+        label = view.names.phrase(str(array.attrs["long_name"]), [name, name.rpartition("_")[0]])
     if "component" in array.dims:
         if component is None and len(view.components) > 1:
             raise JaxscanError(f"{name} has a value for each variable. Pass component={view.components[0]!r}.")
@@ -108,11 +110,3 @@ def _component(view: View, name: str, component: str | None) -> tuple[dict[str, 
     if extra := [dim for dim in array.dims if dim not in {*view.result["regime"].dims, "component"}]:
         raise JaxscanError(f"{name} also runs over {extra[0]}. Choose one, as in result.isel({extra[0]}=0).")
     return chosen, label
-
-
-def _label(view: View, name: str) -> str:
-    """A variable that the user added may have kept the description of the one that it was computed from."""
-    long_name = view.result[name].attrs.get("long_name")
-    if long_name is None or name in view.names.given:
-        return view.names(name)
-    return view.names.phrase(str(long_name), [*view.components, name, name.rpartition("_")[0]])

@@ -7,11 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxscan.plot import labels, palette
+from jaxscan.plot import labels, palette, phase
 from jaxscan.regime import Regime
 from jaxscan.traits import Traits
 
-_MOST_SAMPLES = 20_000
 _SWINGS = 20  # of an aperiodic flow, in its time series
 
 
@@ -22,35 +21,27 @@ def describe(point: xr.Dataset, mortal: np.ndarray) -> str:
     if regime == Regime.PERIODIC and point["period"]:
         parts.append(f"period {int(point['period'])}")
     if (extinct := point["extinct"].values & mortal).any():
-        parts.append(f"{labels.symbols(point['component'].values[extinct])} extinct")
+        parts.append(f"{labels.Names(point.attrs).several(point['component'].values[extinct])} extinct")
     return ", ".join(parts)
 
 
 def attractor(ax: Axes, point: xr.Dataset, orbit: xr.Dataset) -> None:
     """The first two or three variables, or one variable against its next value."""
-    traits = Traits.of(point.attrs)
-    state, names = orbit["state"].values[-_MOST_SAMPLES:, :3], [labels.symbol(n) for n in orbit["component"].values]
-    if len(names) == 1:
-        state, names = np.hstack([state[:-1], state[1:]]), [names[0], f"next {names[0]}"]
-    if point["regime"] == Regime.FIXED_POINT:
-        state = state[-1:]  # or the axes would magnify its rounding errors
-    state = np.where(np.resize(point["extinct"].values, state.shape[1]), 0, state)  # the limit, not the way to it
-    style: dict[str, Any]
-    few = point["regime"] == Regime.FIXED_POINT or (traits.discrete and point["regime"] == Regime.PERIODIC)
-    if few or traits.discrete or traits.angles:  # a line would cross the picture where an angle wraps
-        style = {"linestyle": "", "marker": "o", "markersize": 5 if few or len(state) < 200 else 1, "mew": 0}
-    else:
-        style = {"linewidth": 1 if point["regime"] == Regime.PERIODIC else 0.4}
-    ax.plot(*state.T, color=palette.LINES[1], **style)
-    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
-    ax.locator_params(nbins=4)
+    traits, regime = Traits.of(point.attrs), point["regime"]
+    last = 1 if regime == Regime.FIXED_POINT else phase.MOST_VECTORS
+    # A variable that dies out is shown at its limit, not on the way there.
+    pairs = zip(phase.columns(orbit).items(), point["extinct"].values, strict=True)
+    shown = [(name, np.where(extinct, 0, values[-last:])) for (name, values), extinct in pairs][:3]
+    if orbit["time"].size:
+        phase.draw(ax, shown, labels.Names(orbit.attrs), traits.angles, dots=traits.discrete)
     ax.tick_params(labelsize="small")
 
 
 def series(ax: Axes, point: xr.Dataset, orbit: xr.Dataset) -> None:
     """The end of the orbit: a few cycles, or enough swings to show that there is no cycle."""
     time, state = orbit["time"].values, orbit["state"].values[:, :4]
-    discrete = Traits.of(point.attrs).discrete
+    traits, names = Traits.of(point.attrs), labels.Names(orbit.attrs)
+    discrete = traits.discrete
     if discrete:
         first = max(len(time) - max(60, 2 * int(point["period"])), 0)
     elif point["regime"] == Regime.PERIODIC and len(time):
@@ -60,7 +51,9 @@ def series(ax: Axes, point: xr.Dataset, orbit: xr.Dataset) -> None:
         first = peaks[-_SWINGS] if len(peaks) > _SWINGS else 0
     for values, name, colour in zip(state.T, orbit["component"].values, palette.LINES, strict=False):
         style: dict[str, Any] = {"color": colour, "linewidth": 0.8, "marker": "." if discrete else "", "markersize": 3}
-        ax.plot(time[first:], values[first:], label=labels.symbol(name), **style)
+        circle = traits.angles.get(name, 0)
+        line = np.array([time[first:], phase.centred(values[first:], circle)])
+        ax.plot(*phase.broken(line, [0, circle]), label=names(name), **style)
     if point["regime"] == Regime.FIXED_POINT:
         ax.axhline(0, linewidth=0)  # gives the axis a scale other than that of the rounding errors
     ax.tick_params(labelsize="small")

@@ -47,6 +47,7 @@ def orbit_diagram(diagram: xr.Dataset, scan: Source | None = None, *, ax: Any = 
     if scan is not None:
         lines += lyapunov(scan, exponent=0, ax=below[0])
         below[0].set_title("")
+        below[0].set_ylabel(labels.symbol("lambda1"), fontsize="large")
         top.tick_params(labelbottom=False)
     if len(sweeps) > 1 and not (scan is not None and followed(scan)):
         keys = [Line2D([], [], color=palette.SWEEPS[way], label=way, ls="", marker="o", ms=4) for way in sweeps]
@@ -67,12 +68,12 @@ def _dots(ax: Axes, x: np.ndarray, values: np.ndarray, sweeps: list[str]) -> lis
     height = (np.ptp(finite) if finite.size else 0) or 1
     values = np.sort(values, axis=-1)
     fresh = np.isfinite(values) & (np.diff(np.floor(values / height * _LEVELS), prepend=-np.inf) != 0)
-    size = np.clip(min(600 / len(x), 250 / np.sqrt(max(fresh.sum(), 1) / len(sweeps))), 0.3, 2.5)
+    size = np.clip(min(600 / len(x), 170 / np.sqrt(max(fresh.sum(), 1) / len(sweeps))), 0.3, 2.5)
     lines = []
     for rows, keep, sweep in zip(values, fresh, sweeps, strict=True):
         # The way down lies on top, so the way up has the larger dots, and shows where both agree.
         style: dict[str, Any] = {"color": palette.SWEEPS.get(sweep, palette.INK), "label": sweep or None}
-        style |= {"markersize": size * (1.8 if sweep == "up" else 1), "rasterized": fresh.sum() > MOST_VECTORS / 4}
+        style |= {"markersize": size * (1.7 if sweep == "up" else 1), "rasterized": fresh.sum() > MOST_VECTORS / 4}
         lines += ax.plot(x[np.nonzero(keep)[0]], rows[keep], "o", markeredgewidth=0, snap=False, **style)
     return lines
 

@@ -1,24 +1,30 @@
 """A map that answers: a click shows the orbit at that point, and a zoom scans the new view."""
 
+import ast
 import contextlib
+import functools
+import json
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseButton
 from matplotlib.figure import Figure
 
+import jaxscan.measure
 from jaxscan.analysis.orbits.trajectory import trajectory
 from jaxscan.errors import JaxscanError, JaxscanWarning, choose
+from jaxscan.measure import Request
 from jaxscan.model import Model, Section
-from jaxscan.plot import labels, lyapunov, palette, periods, portrait, regimes
+from jaxscan.plot import choice, closeup, labels, lyapunov, palette, periods, regimes
 from jaxscan.plot.mortality import mortal
-from jaxscan.plot.view import View, axis, dimensions
+from jaxscan.plot.view import View, axis, dimensions, followed
 from jaxscan.regime import Regime
 from jaxscan.store.reader import Source, open_result
 from jaxscan.sweep.cache import Cache
@@ -39,6 +45,7 @@ def explore(
     kind: str = "regimes",
     section: Section | None = None,
     solver: object = None,
+    measure: Mapping[str, Request] | None = None,
 ) -> "Explorer":
     """Show a plane in which a click draws that point's orbit, and a zoom scans the new view.
 
@@ -47,9 +54,10 @@ def explore(
     Args:
         result: A result with two axes, or its store's path.
         model: The model that made it, unless that is built in.
-        kind: The map to show: "regimes", "lyapunov" or "periods".
+        kind: The map to show: "regimes", "lyapunov", "periods", or a measurement or one of its variables by name.
         section: The section that was passed to `scan`, if one was.
         solver: The solver that was passed to `scan`, unless it is one of diffrax's own.
+        measure: The measurements that were passed to `scan`, if the one to show has a function in it.
 
     Returns:
         The explorer. Its `result` is the scan in view, its `orbit` the trajectory of the last point clicked, and its
@@ -59,11 +67,11 @@ def explore(
     spanning, panel_dims = dimensions(result)
     if len(spanning) < 2:
         raise JaxscanError("The explorer needs a plane, and this result has one axis. Scan two, or use js.plot.")
-    if panel_dims:
-        choice = ", ".join(f"{dim}=0" for dim in panel_dims)
-        raise JaxscanError(f"The explorer shows one plane. Choose it, as in result.isel({choice}).")
-    result = result.squeeze([dim for dim in result["regime"].dims if dim not in spanning])
-    draw, arguments = _KINDS[choose(kind, _KINDS, "kind")], recall(result, model, section, solver)
+    if others := ", ".join(f"{dim}=0" for dim in panel_dims if not (dim == "sweep" and followed(result))):
+        raise JaxscanError(f"The explorer shows one plane. Choose it, as in result.isel({others}).")
+    result = result.squeeze([dim for dim, size in result["regime"].sizes.items() if size == 1])
+    draw, needed = _map(result, kind, measure or {})
+    arguments = recall(result, model, section, solver) | needed
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not hasattr(shell, "kernel"):
         import matplotlib.pyplot as plt
@@ -72,6 +80,33 @@ def explore(
     explorer = Explorer(_widget_figure(), result, arguments, draw)
     sys.modules["IPython"].display.display(explorer.figure.canvas)
     return explorer
+
+
+def _map(result: xr.Dataset, kind: str, given: Mapping[str, Request]) -> tuple[Any, dict[str, Any]]:
+    """The function that draws this kind of map, and the further arguments of `scan` that a zoom then needs."""
+    calls = json.loads(result.attrs.get("measure", "{}"))
+    measured = [str(name) for name, array in result.data_vars.items() if "measurement" in array.attrs]
+    if (kind := choose(kind, dict.fromkeys([*_KINDS, *calls, *measured]), "kind")) in _KINDS:
+        return _KINDS[kind], {}
+    variable = choice.resolve(result, kind)
+    name = variable if variable in calls else max((name for name in calls if variable.startswith(f"{name}_")), key=len)
+    request = given[name] if name in given else _request(name, calls[name])
+    if repr(request) != calls[name]:
+        raise JaxscanError(f"This scan measured {name} as {calls[name]}, not {request!r:.80}. Pass the same measure=.")
+    return functools.partial(choice.variable, name=variable), {"measure": {name: request}}
+
+
+def _request(name: str, text: str) -> Request:
+    """A measurement from the call that a result records. Only its literals are read, and nothing is run."""
+    call: Any = ast.parse(text, mode="eval").body
+    try:
+        options = {option.arg: ast.literal_eval(option.value) for option in call.keywords}
+        variable = ast.literal_eval(call.args[0])
+    except ValueError:
+        raise JaxscanError(
+            f"The measurement {name} has a function, and a result holds no code. Pass measure=."
+        ) from None
+    return getattr(jaxscan.measure, choose(call.func.id, jaxscan.measure.__all__, "measurement"))(variable, **options)
 
 
 def _widget_figure() -> Figure:
@@ -101,7 +136,10 @@ class Explorer:
 
         # The notebook's toolbar floats over the left margin.
         _, left, right = np.ravel(figure.subfigures(1, 3, width_ratios=[0.09, 1, 1.1]))  # type: ignore[arg-type]
-        self._map = left.add_subplot(label="map")
+        # The maps of two sweeps lie one above the other, and move together.
+        self._dims = dimensions(result)[0]
+        shared: dict[str, Any] = {"sharex": True, "sharey": True, "subplot_kw": {"label": "map"}}
+        self._maps = list(left.subplots(1 + followed(result), squeeze=False, **shared).flat)
         # These have fixed places: a layout engine can't measure a 3D Axes, and would move the map at every click.
         if len(arguments["model"].state) > 2:
             self._attractor = right.add_axes((0.02, 0.41, 0.55, 0.52), label="attractor", projection="3d")
@@ -114,7 +152,7 @@ class Explorer:
         for ax in (self._attractor, self._spectrum, self._series):
             ax.set_axis_off()
         self._show(result)
-        self._home = self._shown = self._limits()
+        self._home = self._shown = self._limits(self._maps[0])
         # matplotlib holds a bound method weakly, and the user need not keep the explorer.
         figure.canvas.mpl_connect("button_press_event", lambda event: self._press(event))
         figure.canvas.mpl_connect("button_release_event", lambda event: self._release(event))
@@ -122,37 +160,41 @@ class Explorer:
     def _ipython_display_(self) -> None:
         """It is on the screen already."""
 
-    def _limits(self) -> tuple[tuple[float, float], ...]:
-        return self._map.get_xlim(), self._map.get_ylim()
+    def _limits(self, ax: Axes) -> tuple[tuple[float, float], ...]:
+        return ax.get_xlim(), ax.get_ylim()
 
     def _show(self, result: xr.Dataset, limits: Any = None) -> None:
         if self._bar:
             self._bar.remove()
-        self._map.clear()
-        image = self._draw(result, ax=self._map)
-        self.result, self._bar = result, image.colorbar
-        across, up = result["regime"].dims
-        self._map.format_coord = lambda x, y: f"{across} = {x:.7g}, {up} = {y:.7g}"
-        for layer in self._map.get_children():
-            layer.set_mouseover(False)  # or the pointer's readout would show colour codes
+        for ax in self._maps:
+            ax.clear()
+        images = self._draw(result, ax=self._maps)
+        self.result, self._bar, self._rings = result, np.ravel(images)[0].colorbar, []
+        across, up = self._dims
         ring = {"markersize": 9, "markerfacecolor": "none", "scalex": False, "scaley": False}
         place, strokes = (self._clicked[:1], self._clicked[1:]), (("white", 3.5), (palette.INK, 1.5))
-        self._rings = [self._map.plot(*place, "o", color=colour, mew=width, **ring)[0] for colour, width in strokes]
-        if limits:
-            self._map.set(xlim=limits[0], ylim=limits[1])
-        # Every tool sets the horizontal limits first, and then the vertical ones even if they stay as they were.
-        self._map.callbacks.connect("ylim_changed", lambda _: self._follow())
+        for ax in self._maps:
+            ax.format_coord = lambda x, y: f"{across} = {x:.7g}, {up} = {y:.7g}"
+            ax.label_outer()
+            for layer in ax.get_children():
+                layer.set_mouseover(False)  # or the pointer's readout would show colour codes
+            self._rings += [ax.plot(*place, "o", color=colour, mew=width, **ring)[0] for colour, width in strokes]
+            if limits:
+                ax.set(xlim=limits[0], ylim=limits[1])
+        for ax in self._maps:
+            # Every tool sets the horizontal limits first, and then the vertical ones even if they stay as they were.
+            ax.callbacks.connect("ylim_changed", lambda changed: self._follow(changed))
 
     def _press(self, event: Any) -> None:
-        self._pressed = (event.x, event.y) if event.inaxes is self._map else None
+        self._pressed = (event.x, event.y) if event.inaxes in self._maps else None
 
     def _release(self, event: Any) -> None:
         pressed, self._pressed = self._pressed, None
-        self._follow()  # a pan has ended
+        self._follow(self._maps[0])  # a pan has ended
         still = pressed is not None and math.dist(pressed, (event.x, event.y)) <= _CLICK
-        if still and event.inaxes is self._map and event.button == MouseButton.LEFT:
+        if still and event.inaxes in self._maps and event.button == MouseButton.LEFT:
             with self._working():
-                self._inspect(event.xdata, event.ydata)
+                self._inspect(self._maps.index(event.inaxes), event.xdata, event.ydata)
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
@@ -179,9 +221,9 @@ class Explorer:
         self._status.set_text(message)
         self.figure.canvas.draw()
 
-    def _follow(self) -> None:
+    def _follow(self, ax: Axes) -> None:
         """Bring the scan in line with the view."""
-        limits = self._limits()
+        limits = self._limits(ax)
         if self._busy or self._pressed or limits == self._shown:
             return
         with self._working():
@@ -191,9 +233,11 @@ class Explorer:
 
     def _scan(self, limits: Any) -> xr.Dataset:
         """With as many points as the whole plane has, up to one for each pixel. A rough scan fills the wait."""
-        sizes, rulers = self._whole["regime"].sizes, (self._map.xaxis, self._map.yaxis)
-        shape = [min(n, max(int(pixels), 2)) for n, pixels in zip(sizes.values(), self._map.bbox.size, strict=True)]
-        spacings: list[Any] = [np.geomspace if ruler.get_scale() == "log" else np.linspace for ruler in rulers]
+        sizes, ax = {dim: self._whole.sizes[dim] for dim in self._dims}, self._maps[0]
+        shape = [min(n, max(int(pixels), 2)) for n, pixels in zip(sizes.values(), ax.bbox.size, strict=True)]
+        spacings: list[Any] = [
+            np.geomspace if ruler.get_scale() == "log" else np.linspace for ruler in (ax.xaxis, ax.yaxis)
+        ]
 
         def at(counts: list[int]) -> xr.Dataset:
             self._announce(f"Scanning {shape[0]} × {shape[1]} points…")
@@ -201,38 +245,49 @@ class Explorer:
             axes = {str(name): spacing(*sorted(ends), 2 * n + 1)[1::2] for name, spacing, ends, n in sides}
             if any(len(np.unique(values)) < len(values) for values in axes.values()):
                 raise JaxscanError("This view is narrower than floating-point numbers can resolve. Zoom out.")
-            arguments: dict[str, Any] = self._arguments | {"axes": axes}
-            return scan(**arguments, progress=False)
+            return self._compute(axes)
 
         if min(shape) >= 64:
             self._show(at([n // 4 for n in shape]), limits)
         return at(shape)
 
-    def _inspect(self, *place: float) -> None:
+    def _compute(self, axes: dict[str, np.ndarray]) -> xr.Dataset:
+        """A sweep enters the view along the points of the whole plane, so that it arrives on the same branch."""
+        if not (name := self._whole.attrs.get("follow")):
+            return scan(**self._arguments | {"axes": axes}, progress=False)
+        whole, inside = np.unique(self._whole[name]), axes[name]
+        before, after = whole[whole < inside[0]], whole[whole > inside[-1]]
+        axes = axes | {name: np.concatenate([before, inside, after])}
+        result = scan(**self._arguments | {"axes": axes, "follow": name}, progress=False)
+        result = result.isel({name: slice(len(before), len(before) + len(inside))})
+        return result if followed(self._whole) else result.sel(sweep=self._whole["sweep"].item())
+
+    def _inspect(self, panel: int, *place: float) -> None:
         cell = {}
-        for dim, value in zip(map(str, self.result["regime"].dims), place, strict=True):
+        for dim, value in zip(self._dims, place, strict=True):
             cells = axis(dim, self.result[dim].values)
             cell[dim] = cells.position[np.searchsorted(cells.edges[1:-1], value)]
-        point = self.result.isel(cell).load()
+        sweep = {"sweep": panel} if followed(self.result) else {}
+        point = self.result.isel(cell | sweep).load()
         self._clicked = [float(point[dim]) for dim in cell]
         for ring in self._rings:
             ring.set_data(self._clicked[:1], self._clicked[1:])
         self._announce("Following the orbit…")
         self.orbit = self._trace(point)
-        values = dict(zip(cell, self._clicked, strict=True))
+        values = {dim: point[dim].item() for dim in cell | sweep}
         view = View(self.result)
-        self._heading.set_text(f"{view.place(values, digits=9)}\n{portrait.describe(point, mortal(view))}")
+        self._heading.set_text(f"{view.place(values, digits=9)}\n{closeup.describe(point, mortal(view))}")
         for ax in (self._attractor, self._spectrum, self._series):
             ax.clear()
             ax.set_axis_on()
-        portrait.attractor(self._attractor, point, self.orbit)
-        portrait.series(self._series, point, self.orbit)
-        portrait.spectrum(self._spectrum, point)
+        closeup.attractor(self._attractor, point, self.orbit)
+        closeup.series(self._series, point, self.orbit)
+        closeup.spectrum(self._spectrum, point)
 
     def _trace(self, point: xr.Dataset) -> xr.Dataset:
         """Go on from where the scan stopped, since a long transient may lie between the start and its label."""
         given, model = self._arguments, self._arguments["model"]
-        here = {name: float(point[name]) for name in given["axes"]}
+        here = {name: float(point[name]) for name in self._dims}
         params = given["params"] | {name: value for name, value in here.items() if name in model.params}
         initial = given["initial"] | {name: value for name, value in here.items() if name in model.state}
         names = "transient", "duration", "max_steps", "solver", "rtol", "atol", "dtmax"
@@ -240,7 +295,10 @@ class Explorer:
         final = point["final_state"].values
         if int(point["regime"]) in (Regime.DIVERGED, Regime.FAILED):
             settings["transient"] = 0  # the way there is all there is to see
-        elif np.isfinite(final).all() and not prepare(model, None, params, initial, {}).findings.uses_time:
+        elif np.isfinite(final).all() and (
+            "follow" in point.attrs or not prepare(model, None, params, initial, {}).findings.uses_time
+        ):
             # If the equations depend on time, a state means nothing without its time, which a result doesn't keep.
+            # The points of a followed scan end where time may begin again.
             initial, settings["transient"] = dict(zip(model.state, final, strict=True)), 0
         return trajectory(model, params=params, initial=initial, **settings)

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
+from jaxscan.plot import cells
 from jaxscan.plot.palette import INK
 from jaxscan.plot.view import Axis
 
 _PIXELS = 240  # The side of the square raster on which places are sought.
 _CANDIDATES = 24  # Only so many of the largest regions are tried.
-_STYLE = {"ha": "center", "color": INK, "path_effects": [withStroke(linewidth=2, foreground="white")], "clip_on": True}
+_PLATE = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0, "alpha": 0.9}
+_SHORTEST = 0.008  # The share of the axis that a step must cover to be named.
 
 
 def _raster(axis: Axis) -> np.ndarray:
@@ -29,7 +30,7 @@ def _em(ax: Axes) -> np.ndarray:
 
 
 def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
-    ax.text(x, y, text, **(_STYLE | style)).set_in_layout(False)
+    ax.text(x, y, text, ha="center", color=INK, clip_on=True, **style).set_in_layout(False)
 
 
 def regions(ax: Axes, x: Axis, y: Axis, values: np.ndarray, name: Callable[[Any], str], filled: float) -> None:
@@ -45,7 +46,7 @@ def regions(ax: Axes, x: Axis, y: Axis, values: np.ndarray, name: Callable[[Any]
         if not (text := name(value)):
             continue
         lines = text.strip("$}").replace(r"\frac{", "").split("}{")
-        size = (0.55 * max(map(len, lines)) + 0.3, 0.5 + 0.55 * len(lines)) * _em(ax) * _PIXELS
+        size = (0.55 * max(map(len, lines)) + 0.4, 0.3 + 0.8 * len(lines)) * _em(ax) * _PIXELS
         box, inside = tuple(np.ceil(size[::-1]).astype(int) | 1), raster == value
         share = ndimage.uniform_filter(inside.astype(float), box, mode="constant")
         free = inside & (share >= filled) & ~ndimage.maximum_filter(taken, box, mode="constant", cval=1)
@@ -54,7 +55,7 @@ def regions(ax: Axes, x: Axis, y: Axis, values: np.ndarray, name: Callable[[Any]
             i, j = np.unravel_index(np.argmax(np.where(free, share + depth, -1)), free.shape)
             taken[max(i - box[0] // 2, 0) : i + box[0] // 2 + 1, max(j - box[1] // 2, 0) : j + box[1] // 2 + 1] = True
             place = (_at(x, (j + 0.5) / _PIXELS), _at(y, (i + 0.5) / _PIXELS))
-            _write(ax, *place, text, va="center", fontsize="medium" if len(lines) > 1 else "small")
+            _write(ax, *place, text, va="center", fontsize="large" if len(lines) > 1 else "small", bbox=_PLATE)
 
 
 def _at(axis: Axis, share: float) -> float:
@@ -63,15 +64,16 @@ def _at(axis: Axis, share: float) -> float:
 
 
 def steps(ax: Axes, x: Axis, levels: np.ndarray, name: Callable[[float], str]) -> None:
-    """Write `name(level)` above the longest step at each level, where there is room. `levels` has a row for each line."""
-    raster = np.pad(levels[:, _raster(x)], [(0, 0), (1, 1)], constant_values=np.nan).ravel()
-    starts = np.flatnonzero(raster[1:] != raster[:-1]) + 1
-    lengths, em, (low, high) = np.diff(starts), _em(ax), ax.get_ylim()
+    """Write `name(level)` above the longest step at each level, where there is room. Each row is a line."""
+    first, last, level = np.concatenate([cells.runs(row) for row in levels], axis=1)
+    edges, em, (low, high) = np.log(x.edges) if x.log else x.edges, _em(ax), ax.get_ylim()
+    left, right = ((edges[end.astype(int)] - edges[0]) / np.ptp(edges) for end in (first, last))
     written: dict[float, np.ndarray] = {}
-    for k in np.argsort(-lengths, kind="stable")[:_CANDIDATES]:
-        level = raster[starts[k]]
-        place = np.array([(starts[k] % (_PIXELS + 2) - 1 + lengths[k] / 2) / _PIXELS, (level - low) / (high - low)])
-        crowded = any((np.abs(place - other) < 1.6 * em).all() for other in written.values())
-        if lengths[k] > 1.5 and 0 <= place[1] <= 1 and level not in written and not crowded and (text := name(level)):
-            written[level] = place
-            _write(ax, _at(x, place[0]), level + 0.3 * em[1] * (high - low), text, va="bottom")
+    for k in np.argsort(left - right, kind="stable")[:_CANDIDATES]:
+        # Over a short step, the text moves left, out of the way of a rising staircase.
+        place = np.array([min((left[k] + right[k]) / 2, right[k] - 0.8 * em[0]), (level[k] - low) / (high - low)])
+        crowded = level[k] in written or any((np.abs(place - other) < 1.3 * em).all() for other in written.values())
+        long = right[k] - left[k] >= _SHORTEST and last[k] - first[k] > 1
+        if long and 0 <= place[1] <= 1 and not crowded and (text := name(level[k])):
+            written[level[k]] = place
+            _write(ax, _at(x, place[0]), level[k] + 0.3 * em[1] * (high - low), text, va="bottom", fontsize="large")

@@ -5,7 +5,8 @@ whose neighbouring colours contrast. Each edge between two bands is then a curve
 """
 
 import itertools
-from collections.abc import Mapping
+import json
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,8 +38,9 @@ class Sequences(NamedTuple):
         return np.bincount(self.which[self.which >= 0], minlength=len(self.words))
 
 
-def read(view: View, values: np.ndarray, attrs: Mapping[str, Any], symbols: Any) -> Sequences:
+def read(view: View, name: str, values: np.ndarray, symbols: Any) -> Sequences:
     """The words in view, cut down to the `symbols` that the user wants."""
+    attrs, call = view.result[name].attrs, json.loads(view.result.attrs.get("measure", "{}")).get(name, "")
     code = Code(int(attrs["symbols"]), int(attrs.get("alphabet", 2)))
     first, last = symbols if np.shape(symbols) == (2,) else (0, code.length if symbols is None else symbols)
     first, last = count(first, "The start of symbols", at_least=0), count(last, "symbols")
@@ -47,7 +49,7 @@ def read(view: View, values: np.ndarray, attrs: Mapping[str, Any], symbols: Any)
     known = (values >= 0) & (view.regime != Regime.PENDING)
     which = np.full(values.shape, -1, np.int32)
     distinct, which[known] = np.unique(code.cut(values[known].astype(np.int64), first, last), return_inverse=True)
-    return Sequences(Code(last - first, code.alphabet), distinct, which, bool(first or attrs.get("skip", 0)))
+    return Sequences(Code(last - first, code.alphabet), distinct, which, bool(first or re.search("skip=[1-9]", call)))
 
 
 def draw(canvas: Canvas, found: Sequences, label: str, style: str | None, cmap: Colormap | None) -> list[Any]:
@@ -114,5 +116,9 @@ def _beginnings(code: Code, digits: list[tuple[int, ...]]) -> list[str]:
         shown = word[: max(_SHOWN, shared + 1)]
         runs = [(digit, len(list(run))) for digit, run in itertools.groupby(shown)]
         parts = [f"{digit}$^{{{n}}}$" if n > 4 else code.spell((digit,) * n) for digit, n in runs]
-        names.append(("" if code.alphabet <= 10 else " ").join(parts) + "…" * (len(shown) < code.length))
+        # Without a space, 1 and seven 0s would look like a power of ten.
+        names.append(
+            (" " if code.alphabet > 10 or max(n for _, n in runs) > 4 else "").join(parts)
+            + "…" * (len(shown) < code.length)
+        )
     return names

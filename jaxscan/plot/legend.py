@@ -27,7 +27,9 @@ def place(axes: Sequence[Axes], bars: Sequence[Axes], entries: Sequence[Artist],
     spec = last.get_subplotspec() if managed else None
     share = 0.88 * len(spec.colspan) / spec.get_gridspec().ncols if spec else 1.15 * last.get_position().width
     if managed and len({round(ax.get_position().x0, 3) for ax in axes}) > 1:
-        figure.legend(loc="outside lower center", title=title, **_arranged(entries, figure.bbox.width / figure.dpi / em))
+        figure.legend(
+            loc="outside lower center", title=title, **_arranged(entries, figure.bbox.width / figure.dpi / em)
+        )
         return
     options = _arranged(entries, share * figure.bbox.width / figure.dpi / em)
     drop = 3.7 * em  # This clears the tick labels and the axis label.

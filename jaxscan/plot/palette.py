@@ -62,9 +62,12 @@ EXPONENTS = LinearSegmentedColormap.from_list(
     N=511,
 )
 
+# For tongues, spike counts and kneadings, whose neighbours must differ. It stops short of violet and of black.
+SPECTRUM = LinearSegmentedColormap.from_list("spectrum", colormaps["turbo"](np.linspace(0.08, 0.94, 64)))
+
 
 def ordered(places: np.ndarray, shades: np.ndarray, cmap: Colormap | None = None) -> list[str]:
     """Colours at `places` from 0 to 1, by default from blue to red. A shade of 1 makes one white, and -1 black."""
-    rgb = (cmap(places) if cmap else colormaps["turbo"](0.08 + 0.86 * places))[:, :3]
+    rgb = (cmap or SPECTRUM)(places)[:, :3]
     shades = shades[:, None]
     return [to_hex(tuple(colour)).upper() for colour in rgb + shades * np.where(shades > 0, 1 - rgb, rgb)]

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from jaxscan.errors import JaxscanError, choose
 from jaxscan.plot import palette
@@ -74,7 +75,6 @@ def draw(
     angles: Mapping[str, float],
     *,
     dots: bool,
-    **style: Any,
 ) -> list[Line2D]:
     """Draw two or three named series against each other, or one against its next value."""
     titles, circles = [names(name) for name, _ in shown], [angles.get(name, 0.0) for name, _ in shown]
@@ -90,20 +90,23 @@ def draw(
         spans = np.ptp(points, axis=1, keepdims=True)
         distinct = np.unique(np.round(1000 * points[:, -MOST_VECTORS:] / np.where(spans, spans, 1)), axis=1).shape[1]
         size = np.clip(60 / np.sqrt(distinct), 0.8, 5)
-        style = {"linestyle": "", "marker": "o", "markersize": size, "markeredgewidth": 0} | style
+        style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": size, "markeredgewidth": 0}
     else:
         points = broken(points, circles)
         # A long orbit needs a fine line, or it would fill its attractor with ink. A cycle retraces one curve.
         visited = np.histogramdd(points[-2:].T[np.isfinite(points).all(axis=0)], 100)[0]
-        style = {"linewidth": np.clip(700 / np.count_nonzero(visited), 0.25, 1)} | style
-    lines = ax.plot(*points, **{"color": palette.LINES[1], "rasterized": points.shape[1] > MOST_VECTORS} | style)
-    for title, label in zip(titles, ("set_xlabel", "set_ylabel", "set_zlabel"), strict=False):
-        getattr(ax, label)(title, fontsize="large")
+        style = {"linewidth": np.clip(700 / np.count_nonzero(visited), 0.25, 1)}
+    lines = ax.plot(*points, color=palette.LINES[1], rasterized=points.shape[1] > MOST_VECTORS, **style)
+    rulers = [getattr(ax, f"{letter}axis") for letter in "xyz"[: len(points)]]
+    for ruler, title, circle, values in zip(rulers, titles, circles, points, strict=True):
+        ruler.set_major_locator(MaxNLocator(4 if len(points) == 3 else "auto", steps=[1, 2, 5, 10]))
+        ruler.set_label_text(title, fontsize="large")
+        if np.isclose(circle, 2 * np.pi) and np.nanmin(values) >= 0 and np.nanmax(values) - np.nanmin(values) > 6:
+            ruler.set_ticks([0, np.pi, 2 * np.pi], ["0", r"$\pi$", r"$2\pi$"])
     if len(points) == 3:
         ax.set_box_aspect(None, zoom=0.88)  # Layout engines leave no room for the label of the third axis.
-        ax.locator_params(nbins=4)
         ax.grid(False)
-        for ruler in (ax.xaxis, ax.yaxis, ax.zaxis):
+        for ruler in rulers:
             ruler.pane.set(facecolor="none", edgecolor="0.6")
     return lines
 
@@ -114,7 +117,7 @@ def _still(values: np.ndarray, state: np.ndarray) -> bool:
 
 def centred(values: np.ndarray, circle: float) -> np.ndarray:
     """An angle that only swings about zero is shown in the turn around zero, where it is all in one piece."""
-    if not circle:
+    if not (circle and values.size):
         return values
     around = (values + circle / 2) % circle - circle / 2
     return around if np.ptp(around) < min(np.ptp(values) - 0.01 * circle, 0.95 * circle) else values

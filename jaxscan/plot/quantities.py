@@ -15,7 +15,6 @@ from jaxscan.regime import Regime
 from jaxscan.store.reader import Source
 
 
-
 def lyapunov(
     result: Source,
     *,

@@ -25,7 +25,7 @@ def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: C
     step, names, whole = _steps(values[spiking], limits)
     # A mean such as 2.5 is a pale form of the count below it. Whole counts alternate, so that neighbours contrast.
     rank = np.maximum(np.cumsum(whole) - 1, 0) if whole.any() else np.arange(len(whole))
-    shades = np.where(whole, -0.22 * (rank % 2) * (whole.sum() > 8), 0.6)
+    shades = np.where(whole, np.where(rank % 2, 0.2, -0.25), 0.7)
     colours = palette.ordered((rank + 0.5) / (rank.max(initial=0) + 1), shades, cmap)
     codes = np.where(periodic, len(names) + np.isnan(values), -1)
     codes[spiking] = step

@@ -15,21 +15,24 @@ _DECIMALS = 6  # A locked rotation number is exact to about this many, even in f
 _FILLED = 0.3  # Tongues are narrow, so a ratio may overhang its tongue.
 
 
-def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: Colormap) -> list[Any]:
+def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: Colormap | None) -> list[Any]:
     view = canvas.view
     locked = np.isin(view.regime, [Regime.FIXED_POINT, Regime.PERIODIC]) & np.isfinite(values)
     levels = np.where(locked, values.astype(float).round(_DECIMALS), np.nan)
     if not view.is_map:
         (ax,), styles = canvas.axes, canvas.styles()
-        series = [(line, style | {"linewidth": 0.6}) for line, style in zip(values[0], styles, strict=True)]
+        series = [(line, style | {"linewidth": 0.7}) for line, style in zip(values[0], styles, strict=True)]
         lines = canvas.lines(series, label, limits or _headroom(values))
         for row, style in zip(levels[0], styles, strict=True):
-            canvas.steps(row, color=style["color"])
+            wide = (np.diff(row, prepend=np.nan) == 0) | (np.diff(row, append=np.nan) == 0)
+            canvas.steps(np.where(wide, row, np.nan), **style)
         canvas.shade(view.regime != Regime.QUASIPERIODIC, palette.BEHIND_LINES | palette.BLANKS)
         inscriptions.steps(ax, view.x, levels[0], _ratio)
         return lines
-    canvas.gaps(~locked, {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT})
-    images, _ = canvas.field(levels, cmap, Normalize(*(limits or quantities.extent(levels))), label)
+    canvas.gaps(
+        ~locked, {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT}
+    )
+    images, _ = canvas.field(levels, cmap or palette.SPECTRUM, Normalize(*(limits or quantities.extent(levels))), label)
     for ax, panel in zip(canvas.axes, levels, strict=True):
         inscriptions.regions(ax, view.x, view.y, panel, _ratio, _FILLED)
     return images
