@@ -21,8 +21,7 @@ from jaxscan.plot.words import Code
 from jaxscan.regime import Regime
 
 _MOST_WORDS = 12  # In a legend.
-_NAMED = 0.95  # If the commonest words cover this share of the points, they make the picture.
-_CYCLES = 0.05  # So do repeating words that cover this share, in a scan that skipped its first symbols.
+_NAMED = 0.98  # If the commonest words cover this share of the points, they make the picture.
 _GOLDEN = (3 - 5**0.5) / 2  # Steps of this share of a circle keep each point far from the last few.
 _TICKS, _SHOWN = 7, 8  # A bar has at most so many ticks, with so many symbols at each.
 
@@ -55,15 +54,11 @@ def read(view: View, name: str, values: np.ndarray, symbols: Any) -> Sequences:
 def draw(canvas: Canvas, found: Sequences, label: str, style: str | None, cmap: Colormap | None) -> list[Any]:
     if not len(found.words):
         return _paint(canvas, found, np.zeros(0, int), [])
-    sizes, repeating = found.sizes, found.code.periods(found.words) > 0
+    sizes, pairs = found.sizes, words.neighbours(found.which, (1, 2) if canvas.view.is_map else (2,))
     few = np.sort(sizes)[-_MOST_WORDS:].sum() >= _NAMED * sizes.sum()
-    cycles = found.late and sizes[repeating].sum() >= _CYCLES * sizes.sum()
-    if style == "words" or (style is None and (few or cycles)):
+    if style == "words" or (style is None and (few or not words.orderly(found.code, found.words, pairs))):
         return _legend(canvas, found, label)
-    band = words.bands(found.code, found.words, sizes, words.neighbours(found.which, (1, 2)[not canvas.view.is_map :]))
-    if style is None and not band.any():
-        return _legend(canvas, found, label)
-    return _bands(canvas, found, band, label, cmap)
+    return _bands(canvas, found, words.bands(found.code, found.words, sizes, pairs), label, cmap)
 
 
 def _paint(canvas: Canvas, found: Sequences, classes: np.ndarray, key: list[tuple[str, str]]) -> list[Any]:

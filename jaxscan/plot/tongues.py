@@ -26,7 +26,7 @@ def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: C
         for row, style in zip(levels[0], styles, strict=True):
             wide = (np.diff(row, prepend=np.nan) == 0) | (np.diff(row, append=np.nan) == 0)
             canvas.steps(np.where(wide, row, np.nan), **style)
-        canvas.shade(view.regime != Regime.QUASIPERIODIC, palette.BEHIND_LINES | palette.BLANKS)
+        canvas.shade(~locked, palette.BLANKS | palette.BEHIND_LINES)
         inscriptions.steps(ax, view.x, levels[0], _ratio)
         return lines
     canvas.gaps(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _COHERENT = 0.6  # A set of points is resolved if this share of their neighbours are in it too: a strip two points wide.
+_BEGINNING = 4  # So many symbols tell whether a plane has any order.
 _FEWEST = 6  # A smaller set may be coherent by chance.
 
 
@@ -28,12 +29,12 @@ class Code(NamedTuple):
         return periods
 
     def aligned(self, words: np.ndarray) -> np.ndarray:
-        """Give words that repeat one cycle from different phases the phase of the greatest among them."""
+        """Turn each repeating word to the phase at which it is greatest, so that 0101... becomes 1010..."""
         aligned, periods = words.copy(), self.periods(words)
-        greatest: dict[tuple[int, ...], int] = {}
-        for i in sorted(np.flatnonzero(periods), key=lambda i: -words[i]):
+        for i in np.flatnonzero(periods):
             cycle = self.digits(words[i])[: periods[i]]
-            aligned[i] = greatest.setdefault(max(cycle[k:] + cycle[:k] for k in range(len(cycle))), words[i])
+            digits = np.resize(max(cycle[k:] + cycle[:k] for k in range(len(cycle))), self.length)
+            aligned[i] = digits @ self.alphabet ** np.arange(self.length)[::-1]
         return aligned
 
     def digits(self, word: int) -> tuple[int, ...]:
@@ -65,6 +66,21 @@ def neighbours(which: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return pairs[:, (pairs >= 0).all(axis=0)]
 
 
+def _hang_together(agreement: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Whether neighbours agree often enough, beyond the `chance` with which they would in pure noise."""
+    return agreement >= chance + _COHERENT * (1 - chance)
+
+
+def orderly(code: Code, words: np.ndarray, pairs: np.ndarray) -> bool:
+    """Whether neighbouring words begin alike, apart from those that repeat. On chaos, late symbols never do."""
+    pairs = pairs[:, (code.periods(words) == 0)[pairs].all(axis=0)]
+    if not pairs.size:
+        return False
+    beginnings = np.unique(code.cut(words, 0, min(_BEGINNING, code.length)), return_inverse=True)[1][pairs]
+    shares = np.bincount(beginnings.ravel()) / beginnings.size
+    return bool(_hang_together(np.mean(beginnings[0] == beginnings[1]), shares @ shares))
+
+
 def bands(code: Code, words: np.ndarray, sizes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Number the sorted `words`, so that those share a number which the grid can't tell apart.
 
@@ -87,9 +103,7 @@ def bands(code: Code, words: np.ndarray, sizes: np.ndarray, pairs: np.ndarray) -
         together = run[a] == run[b]
         a, b = a[together], b[together]
         inner = np.bincount(run, twins) + np.bincount(run[a], minlength=run[-1] + 1)
-        # Points of a run that holds a share p of the grid are neighbours with the chance p even in pure noise.
-        chance = np.bincount(run, sizes) / sizes.sum()
-        needed = np.maximum(_COHERENT, chance + _COHERENT * (1 - chance))
-        resolved = (2 * inner >= needed * np.bincount(run, ends)) & (np.bincount(run, sizes) >= _FEWEST)
+        area, agreement = np.bincount(run, sizes), 2 * inner / np.maximum(np.bincount(run, ends), 1)
+        resolved = _hang_together(agreement, area / sizes.sum()) & (area >= _FEWEST)
         cuts |= changes & (resolved[run[1:]] | resolved[run[:-1]])
     return np.append(0, np.cumsum(cuts))
