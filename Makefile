@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: scan dense-scan test slow-test numba-test lint references mutations notebooks explorer-test bench gpu-check gpu-replay
+.PHONY: scan dense-scan test slow-test numba-test lint reference references mutations notebooks explorer-test bench gpu-check gpu-replay
 
 scan: $(VENV)/.installed
 	$(BIN)/jaxscan run scans/a-d.toml --out results/a-d.zarr
@@ -34,6 +34,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+reference: $(VENV)/.installed-dev
+	$(BIN)/python docs/reference.py
 
 references: $(VENV)/.installed
 	$(BIN)/python tests/reference/exponents.py
