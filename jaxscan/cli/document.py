@@ -31,13 +31,15 @@ _STRING = r"""
   | [“„][^“”"\n]*+[“”"] | [‘‚][^‘’'\n]*+[‘’']                             # A word processor's quotes
 """
 _BARE = r"""[^\s\[\]{}=,\#"'“„‘‚]"""  # A character of a word without quotes.
-_KEY_PART = re.compile(rf"{_STRING} | \. | (?:(?!\.){_BARE})++", re.VERBOSE)
-_VALUE = re.compile(rf"{_STRING} | (?:[\d-]{{10}}[ ](?=\d\d:))?{_BARE}++", re.VERBOSE)  # A time may follow a date.
+_INDEX = r"(?<=\w)(?:\[[\d ,-]++\])++"  # Such a word may name an entry of an array, as w[2] and A[0, 1] do.
+_KEY_PART = re.compile(rf"{_STRING} | \. | (?:(?!\.){_BARE} | {_INDEX})++", re.VERBOSE)
+_DATE = r"[\d-]{10}[ ](?=\d\d:)"  # A time may follow a date after a space.
+_VALUE = re.compile(rf"{_STRING} | (?:{_DATE})?(?:{_BARE} | {_INDEX})++", re.VERBOSE)
 _TOKEN = re.compile(
     rf"""(?P<blank>[^\S\n]++ | \#[^\n]*+)
       | =[^\S\n]*+(?P<decimal>{_BARE}++,\d[\d.eE+-]*+)(?=[^\S\n]*+(?:[\n\#,}}]|\Z))  # As in a = 1,5
       | (?P<pair>(?<=[\s\[])-?\d++,\d++(?=,\s) | (?<=\s)-?\d++,\d++(?=\s*+\]))       # Either half of [1,5, 2,5]
-      | (?P<words>(?:(?:{_STRING} | {_BARE}++)[^\S\n]*+)++)
+      | (?P<words>(?:(?:{_STRING} | {_BARE}++ | {_INDEX})[^\S\n]*+)++)
       | (?P<mark>[\n\[\]{{}}=,])
       | (?P<stray>.)""",
     re.VERBOSE,
@@ -128,7 +130,7 @@ def _strict(text: str, name: str, lines: dict[Key, int]) -> Iterator[str]:
             lines |= {place[:n]: line for n in range(1, min(len(place), MAX_NESTING) + 1) if place[:n] not in lines}
             yield " ".join(part if part == "." else _quoted(part) for part in parts)
         elif kind == "words":
-            is_store = "".join(key[-1:]).strip().casefold() == "store"
+            is_store = "".join(key[-1:]).strip().casefold() in ("store", "reuse")
             yield " ".join(_quoted(value, is_store) for value in _VALUE.findall(word))
         elif kind == "decimal":  # The comma stays in the value, where `spelling.number` refuses it.
             yield f"={_quoted(token['decimal'])}"

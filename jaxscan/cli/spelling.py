@@ -47,6 +47,12 @@ def name(value: object, known: Iterable[str], what: str, where: str = "") -> str
     return choose(str(value)[:80], known, what, where)
 
 
+def new_name(written: str) -> str:
+    """A name that the user gives to something, which therefore can't be checked against a list."""
+    _refuse_legacy(written)
+    return normalise(written).strip()
+
+
 def text(value: object, what: str) -> str:
     if not isinstance(value, str):
         raise JaxscanError(f"{what} must be one name, not a list or a table.")

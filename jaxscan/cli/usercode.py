@@ -11,7 +11,12 @@ from typing import Any
 from jaxscan import models
 from jaxscan.cli import spelling
 from jaxscan.errors import JaxscanError
-from jaxscan.model import Model
+from jaxscan.model import Model, Section
+
+
+def is_reference(value: object) -> bool:
+    """Whether a value is meant to name something in a Python file."""
+    return isinstance(value, str) and (":" in value or value.strip().casefold().endswith(".py"))
 
 
 class Loader:
@@ -21,15 +26,24 @@ class Loader:
         self.folder = folder
         self._files: dict[Path, dict[str, object]] = {}
 
+    def beside(self, folder: Path) -> "Loader":
+        """A loader for paths relative to another folder, which runs no file again."""
+        other = Loader(folder)
+        other._files = self._files
+        return other
+
     def model(self, reference: object) -> Model:
         reference = spelling.text(reference, "model")
-        if ":" in reference or reference.casefold().endswith(".py"):
+        if is_reference(reference):
             return self._find(reference, "model", lambda value: isinstance(value, Model))
         return getattr(models, spelling.name(reference, models.__all__, "model"))
 
     def function(self, reference: object) -> Callable[..., object]:
         reference = spelling.text(reference, "A function")
         return self._find(reference, "function", lambda value: callable(value) and not isinstance(value, Model))
+
+    def section(self, reference: object) -> Section:
+        return self._find(spelling.text(reference, "A section"), "Section", lambda value: isinstance(value, Section))
 
     def _find(self, reference: str, what: str, fits: Callable[[object], bool]) -> Any:
         """The object that "file.py:name" refers to. It must satisfy `fits`, and messages call it a `what`."""
