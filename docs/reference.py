@@ -2,7 +2,7 @@
 
 griffe reads the source without running it, so the page depends on no version of Python or JAX. Docstrings are in
 Google's style. An argument needs no entry of its own if a sentence about "arguments" names the function or module that
-explains it, as in "The other arguments are those of `scan`." A class with a list of attributes is not for users to call.
+explains it, as in "The other arguments are those of `scan`." A class that lists attributes gets no signature.
 """
 
 import ast

@@ -1,4 +1,4 @@
-"""Every example in the manual runs, and every link leads somewhere. A page's examples share a namespace and a folder."""
+"""The manual's examples run, and its links lead somewhere. A page's examples share a namespace and a folder."""
 
 import re
 import shlex

@@ -1,6 +1,7 @@
 """Put results and models into words."""
 
 import inspect
+import itertools
 import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -17,19 +18,35 @@ if TYPE_CHECKING:
     from jaxscan.model import Model
 
 _NOT_SETTINGS = {"model", "traits", "params", "initial", *CIRCUMSTANCES}
+_ENTRIES = 6  # The most entries of an array that are listed one by one.
 
 
 def _pairs(values: Mapping[Any, Any]) -> str:
-    """A value of None stands for an axis."""
-    shown = {name: f"{value:.10g}" if isinstance(value, float) else value for name, value in values.items()}
-    return ", ".join(f"{name} = {value}" for name, value in shown.items() if value is not None) or "none"
+    """A value of None stands for an axis. Of a large array, only the range of its fixed entries is given."""
+    words = []
+    for _, group in itertools.groupby(values, key=lambda name: name.partition("[")[0]):
+        names = list(group)
+        fixed = {name: values[name] for name in names if values[name] is not None}
+        if len(fixed) > _ENTRIES:
+            low, high = min(fixed.values()), max(fixed.values())
+            span = f"= {low:.10g}" if low == high else f"between {low:.10g} and {high:.10g}"
+            words.append(f"{names[0]} to {names[-1]} {span}")
+        else:
+            words += [f"{name} = {x:.10g}" if isinstance(x, float) else f"{name} = {x}" for name, x in fixed.items()]
+    return ", ".join(words) or "none"
 
 
 def grid(axes: Mapping[Any, np.ndarray]) -> list[tuple[str, str]]:
-    spans = {name: f"{len(x):,} value{'s' * (len(x) > 1)} from {x[0]:g} to {x[-1]:g}" for name, x in axes.items()}
-    rows = [("axis", f"{name}: {span}") for name, span in spans.items() if name != "start"]
+    rows, repeats = [], []
+    for name, x in axes.items():
+        if name == "start":
+            repeats.append(f"{len(x)} starts")
+        elif x.dtype.kind not in "iuf":  # A model may have a parameter of its own that is called sweep.
+            repeats.append(f"the sweep{'s' * (len(x) > 1)} {' and '.join(x)}")
+        else:
+            rows.append(("axis", f"{name}: {len(x):,} value{'s' * (len(x) > 1)} from {x[0]:g} to {x[-1]:g}"))
     points = np.prod([len(values) for values in axes.values()], dtype=np.int64)
-    return [*rows, ("points", f"{points:,}" + (f", with {len(axes['start'])} starts" if "start" in axes else ""))]
+    return [*rows, ("points", f"{points:,}" + (f", with {' and '.join(repeats)}" if repeats else ""))]
 
 
 def engine(attrs: Mapping[str, Any]) -> tuple[str, str]:

@@ -29,7 +29,7 @@ _LABELS = {
 
 
 def _names(result: xr.Dataset) -> list[str]:
-    """The regime, then the other standard variables, then the user's averages, and last the reason."""
+    """The regime, then the other standard variables, then the user's averages and measurements, and last the reason."""
     standard = [name for name in dict.fromkeys(["regime", *UNLISTED, *BASINS]) if name in result.data_vars]
     others = sorted(str(name) for name in result.data_vars if name not in standard)
     return standard + sorted(others, key=lambda name: "flag_values" in result[name].attrs)
@@ -58,15 +58,18 @@ def _inert(text: object) -> str:
     return f"'{text}" if str(text).lstrip().startswith(("=", "+", "-", "@")) else str(text)
 
 
-def _header(result: xr.Dataset, names: list[Any]) -> list[str]:
+def _titles(result: xr.Dataset, name: Any, *suffix: str) -> Iterator[str]:
+    labels = [result[dim].values for dim in result[name].dims if dim not in result["regime"].dims]
+    return (_inert("_".join(map(str, (name, *label, *suffix)))) for label in itertools.product(*labels))
+
+
+def _header(result: xr.Dataset, names: list[Any], kneadings: list[Any]) -> list[str]:
     header: dict[str, None] = {}
-    for name in names:
-        labels = [result[dim].values for dim in result[name].dims if dim not in result["regime"].dims]
-        for label in itertools.product(*labels):
-            column = _inert("_".join(map(str, (name, *label))))
-            while column in header:  # an axis may be called minimum_x
-                column += "_"
-            header[column] = None
+    titles = [*(_titles(result, name) for name in names), *(_titles(result, name, "symbols") for name in kneadings)]
+    for column in itertools.chain(*titles):
+        while column in header:  # An axis may be called minimum_x.
+            column += "_"
+        header[column] = None
     return list(header)
 
 
@@ -79,15 +82,30 @@ def _columns(piece: xr.Dataset, name: Any) -> np.ndarray:
     return _LABELS[name][values] if name == "regime" or (name in _LABELS and "flag_values" in array.attrs) else values
 
 
+def _has_symbols(array: xr.DataArray) -> bool:
+    """Whether it holds kneadings whose symbols can each be written as a digit or a letter."""
+    return array.attrs.get("measurement") == "kneading" and array.attrs["alphabet"] <= 36
+
+
+def _symbols(piece: xr.Dataset, name: Any) -> np.ndarray:
+    """Kneadings as text, such as [0110]. A spreadsheet would read bare digits as a number, and keep only 15 of them."""
+    base, length = (int(piece[name].attrs[key]) for key in ("alphabet", "symbols"))
+    codes, positions = np.unique(_columns(piece, name), return_inverse=True)
+    words = [f"[{np.base_repr(int(code), base).zfill(length)}]" if code >= 0 else "" for code in codes.tolist()]
+    return np.array(words, object)[positions]
+
+
 def to_csv(result: xr.Dataset, path: Path) -> None:
     """A row for each point. Python writes a float with just the digits that give the same float back."""
     names = [*result["regime"].dims, *_names(result)]
+    kneadings = [name for name in names if _has_symbols(result[name])]
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(_header(result, names))
+        writer.writerow(_header(result, names, kneadings))
         for where in _walk(result, _in_order(result["regime"].shape, _points_per_piece(result))):
             piece = result.isel(where)
             columns = [column for name in names for column in _columns(piece, name)]
+            columns += [column for name in kneadings for column in _symbols(piece, name)]
             step = max(_CELLS // len(columns), 1)
             for first in range(0, len(columns[0]), step):
                 writer.writerows(zip(*(column[first : first + step].tolist() for column in columns), strict=True))

@@ -26,7 +26,7 @@ def select(result: xr.Dataset, choices: Sequence[str]) -> xr.Dataset:
             raise JaxscanError(f"--select needs a dimension and a value, as in --select start=0, not {choice!r:.60}.")
         dim = spelling.name(key, map(str, result.dims), "dimension", " in --select")
         values = result[dim].values
-        if dim in ("start", "exponent", "component"):
+        if dim in ("start", "exponent") or values.dtype.kind not in "iuf":
             labels = list(map(str, values))
             position = labels.index(spelling.name(value, labels, dim, " in --select"))
         else:

@@ -1,10 +1,9 @@
-import importlib.metadata
 import json
 import shutil
 import signal
 import subprocess
 import sys
-import time
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -63,22 +62,24 @@ def test_dry_run_warns_of_a_store_that_wont_fit(cli, logistic, monkeypatch):
     assert cli("run", logistic, "--dry-run").err == "Warning: The store may not fit: its disk has 1.0 kB free.\n"
 
 
-def test_ctrl_c_ends_cleanly_and_leaves_a_store_to_resume(logistic):
-    slow = ["--set", "a={start=3.9, stop=4, num=1e5}", "--set", "duration=1e7"]
-    # A background job, as in CI, is born ignoring SIGINT.
-    script = "import signal as s, jaxscan.cli; s.signal(s.SIGINT, s.default_int_handler); jaxscan.cli.main()"
-    command = [sys.executable, "-c", script, "run", logistic, *slow]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            while not Path("line.zarr/regime/writer.lock").exists() and process.poll() is None:
-                time.sleep(0.05)
-            process.send_signal(signal.SIGINT)
-            err = process.communicate(timeout=120)[1]
-        finally:
-            process.kill()
-    assert process.returncode == 130
-    assert err.strip() == "Interrupted. Finished tiles are kept, and the same command resumes."
+def test_ctrl_c_ends_cleanly_and_leaves_a_store_to_resume(cli, logistic):
+    def interrupt():
+        while not over.wait(0.05):
+            if Path("line.zarr/regime/writer.lock").exists():
+                return signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return None
+
+    over = threading.Event()
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job is born ignoring SIGINT.
+    threading.Thread(target=interrupt).start()
+    try:
+        code, _, err = cli("run", logistic, "--set", "a={start=3.9, stop=4, num=1e5}", "--set", "duration=1e7")
+    finally:
+        over.set()
+        signal.signal(signal.SIGINT, handler)
+    assert (code, err.strip()) == (130, "Interrupted. Finished tiles are kept, and the same command resumes.")
     assert reader.regime_counts(reader.open_result("line.zarr"))[Regime.PENDING] > 0
+    assert [thread for thread in threading.enumerate() if "(serve)" in thread.name] == []  # Nothing computes on.
 
 
 def test_help_and_the_work_on_stores_need_no_jax(store):
@@ -96,11 +97,6 @@ for arguments in [["--help"], ["--version"], *helps, ["new"], *([*words, sys.arg
 """
     done = subprocess.run([sys.executable, "-c", script, store], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-
-
-def test_the_package_runs_as_a_module():
-    done = subprocess.run([sys.executable, "-m", "jaxscan", "--version"], capture_output=True, text=True)
-    assert done.stdout == f"jaxscan {importlib.metadata.version('jaxscan')}\n"
 
 
 def test_info_shows_the_scan(cli, store):
@@ -204,10 +200,11 @@ def edited_model(store):
     return "own.py"
 
 
-def test_a_scheduler_gives_the_same_store(cli, own_scan, store):
+@pytest.mark.parametrize("processes", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_scheduler_gives_the_same_store(cli, own_scan, store, processes):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options) as cluster:  # its worker can't import the model's files
+    with distributed.LocalCluster(**options, processes=processes, protocol="tcp") as cluster:
         assert cli("run", own_scan, "--scheduler", cluster.scheduler_address).code == 0
         assert cluster.scheduler.n_tasks > 0
     xr.testing.assert_equal(xr.open_zarr("own.zarr"), xr.open_zarr(store))

@@ -1,7 +1,6 @@
 import csv
 import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -69,6 +68,17 @@ def test_no_cell_is_a_formula_and_no_column_is_lost():
     assert rows("x.csv") == [expected]
 
 
+@given(st.data(), st.sampled_from([(2, 63), (2, 5), (3, 39), (12, 4)]))
+def test_kneadings_are_exact_and_their_symbols_are_no_number(data, shape):
+    base, length = shape
+    word = data.draw(st.text("0123456789AB"[:base], min_size=length, max_size=length))
+    attrs = {"measurement": "kneading", "symbols": length, "alphabet": base, "blank": -1}
+    codes = [int(word, base), -1, 0]
+    export.to_csv(xr.Dataset({"regime": ("a", [4, 6, 1]), "k": ("a", codes, attrs)}, {"a": [1, 2, 3]}), Path("x.csv"))
+    expected = zip(map(str, codes), [f"[{word}]", "", f"[{'0' * length}]"], strict=True)
+    assert [(row["k"], row["k_symbols"]) for row in rows("x.csv")] == list(expected)
+
+
 def test_an_unfinished_store_is_exported_with_a_warning(cli, store):
     shutil.copytree(store, "part.zarr")
     shutil.rmtree("part.zarr/regime/c")
@@ -87,12 +97,17 @@ def test_a_damaged_chunk_leaves_the_old_file(refused, store, name):
 
 
 @pytest.mark.parametrize("name", ["x.csv", "x.nc"])
-def test_a_full_disk_leaves_nothing(store, name):
-    pytest.importorskip("resource")
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
-    command = [sys.executable, "-Bc", f"{limit}; from jaxscan.cli import main; main()", "export", store, "--out", name]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (1, f"Error: Can't write {name}: File too large.\n")
+def test_a_full_disk_leaves_nothing(cli, store, name):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "dont_write_bytecode", True)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, before[1]))
+        try:
+            outcome = cli("export", store, "--out", name)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert outcome == (1, "", f"Error: Can't write {name}: File too large.\n")
     assert not list(Path().iterdir())
 
 

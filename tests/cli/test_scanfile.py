@@ -1,18 +1,20 @@
 import contextlib
 import json
+import math
 import subprocess
 import sys
 import tomllib
 import tracemalloc
 import unicodedata
 from pathlib import Path
+from random import Random
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxscan import JaxscanError, JaxscanWarning, models
+from jaxscan import JaxscanError, JaxscanWarning, Section, measure, models
 from jaxscan.cli import document, scanfile
 from jaxscan.sweep import grid
 from jaxscan.sweep.settings import resolve
@@ -297,6 +299,160 @@ def test_a_bad_override_is_named(override, cause):
     assert cause in message
 
 
+MEASURING = """\
+model = "lorenz"
+[axes]
+rho = [20, 28]
+[measure]
+s = { kind = "spikes", variable = "z", threshold = 30 }
+[measure.k]
+Kind = Kneading
+variable = "x"
+borders = [-1, "code.py:border"]
+at = "code.py:plane"
+symbols = 8
+skip = 0
+[measure.w]
+kind = "rotation"
+variable = "code.py:angle"
+circumference = 360
+"""
+CODE = """
+import jaxscan as js
+def angle(u, p): return "angle"
+def border(p): return "border"
+plane = js.Section(angle, -1)
+"""
+
+
+@pytest.fixture
+def _code():
+    Path("code.py").write_text(CODE)
+
+
+@pytest.mark.usefixtures("_code")
+def test_measurements_take_names_numbers_and_code():
+    s, k, w = load(MEASURING)["measure"].values()
+    assert s == measure.spikes("z", 30)
+    assert w == measure.rotation(w.variable, circumference=360)
+    border, plane = k.options["borders"][1], Section(w.variable, -1)
+    assert k == measure.kneading("x", 8, at=plane, borders=[-1, border])
+    assert (w.variable(0, 0), border(0)) == ("angle", "border")
+
+
+@pytest.mark.usefixtures("_code")
+@pytest.mark.parametrize(
+    ("override", "name", "expected"),
+    [
+        ("measure.s.threshold=25", "s", measure.spikes("z", 25)),
+        ("s.gap=2", "s", measure.spikes("z", 30, gap=2)),
+        ("measure.k={kind=kneading, variable=y, at=maxima}", "k", measure.kneading("y", at="maxima")),
+        ("measure.e={kind=extremes, variable=y}", "e", measure.extremes("y")),
+    ],
+)
+def test_set_changes_replaces_and_adds_measurements(override, name, expected):
+    assert load(MEASURING, override)["measure"][name] == expected
+
+
+@pytest.mark.usefixtures("_code")
+@pytest.mark.parametrize(
+    ("old", "new", "line", "cause"),
+    [
+        ('"spikes"', '"spike"', 5, "Did you mean 'spikes'?"),
+        ('kind = "spikes", ', "", 5, "needs a kind"),
+        ('variable = "z", ', "", 5, "needs a variable"),
+        ('{ kind = "spikes", variable = "z", threshold = 30 }', '"spikes"', 5, "must be a table"),
+        ("30 }", "0,5 }", 5, "decimal comma"),
+        ('"x"', '"q"', 8, "Unknown variable 'q'"),
+        ('-1, "code.py:border"', "1, 0", 6, "rising order"),
+        ("code.py:plane", "code.py:angle", 10, "not a Section"),
+        ("symbols = 8", "symbols = 2.5", 11, "whole number"),
+        ("skip", "threshold", 12, "Unknown key 'threshold' for kneading"),
+    ],
+)
+def test_a_mistake_in_a_measurement_is_told_with_its_line(old, new, line, cause):
+    message = complaint(MEASURING.replace(old, new, 1))
+    assert message.startswith(f"s.toml, line {line}: ")
+    assert cause in message
+
+
+NETWORK = """
+import numpy as np, jaxscan as js
+
+@js.discrete_map(state={"x": np.zeros(2)}, params={"w": np.zeros(3), "A": np.eye(2)})
+def net(u, p):
+    return p.A @ u + p.w[:2] * p.w[2]
+"""
+ARRAYS = """\
+model = "net.py:net"
+[parameters]
+"w[1]" = 7
+w = [1, 2, 3]
+A = [[0, 1],
+     [2, 3]]
+[axes]
+"A[0,1]" = { start = 0, stop = 1, num = 2 }
+[initial]
+x = [4, 5]
+[run]
+follow = "A[0,1]"
+"""
+
+
+def points(text, *overrides):
+    """The parameters and the start of each point: w, then A by rows, then x."""
+    Path("net.py").write_text(NETWORK)
+    arguments = load(text, *overrides)
+    return grid.make(*(arguments[name] for name in ("model", "axes", "params", "initial"))).all_rows().tolist()
+
+
+@pytest.mark.parametrize("entry", ['"A[0,1]"', "A[0,1]", "a[0, 1]", "A[0][1]", "'A[ 0, 1 ]'"])
+def test_arrays_and_their_entries(entry):
+    text = ARRAYS.replace('"A[0,1]"', entry)
+    assert points(text) == [[1, 7, 3, 0, a, 2, 3, 4, 5] for a in (0, 1)]
+    assert load(text)["follow"] == "A[0,1]"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "last"),
+    [
+        (["w=[9,8,6]"], [9, 8, 6, 0, 1, 2, 3, 4, 5]),
+        (["w[2]=9", "x[0]=8"], [1, 7, 9, 0, 1, 2, 3, 8, 5]),
+        (["A[0, 1].stop=6", "A=[[9,9],[9,9]]"], [1, 7, 3, 9, 6, 9, 9, 4, 5]),
+        (["A[0,1]=6", "w[1]=[0,8]", "x[1]={start=0,stop=9,num=2}"], [1, 8, 3, 0, 6, 2, 3, 4, 9]),
+    ],
+)
+def test_set_reaches_arrays_and_entries(overrides, last):
+    assert points(ARRAYS, *overrides)[-1] == last
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "cause"),
+    [
+        ("w[1]", "w[3]", 3, "w[0] to w[2]"),
+        ("[1, 2, 3]", "[1, 2]", 4, "shape (3,)"),
+        ("[1, 2, 3]", "1", 4, "shape (3,)"),
+        ("[2, 3]]", "[2]]", 5, "different lengths"),
+        ('"A[0,1]" =', "A =", 8, "whole array"),
+        ("x = [4, 5]", "w = [4, 5]", 10, "under [parameters]"),
+    ],
+)
+def test_a_mistake_in_an_array_is_told_with_its_line(old, new, line, cause):
+    Path("net.py").write_text(NETWORK)
+    message = complaint(ARRAYS.replace(old, new, 1))
+    assert message.startswith(f"s.toml, line {line}: ")
+    assert cause in message
+
+
+def test_paths_are_relative_to_the_file_and_those_of_overrides_to_the_current_folder():
+    Path("sub").mkdir()
+    Path("code.py").write_text(CODE)
+    Path("sub/s.toml").write_text(CLEAN + r'reuse = "old\new.zarr"')
+    assert scanfile.load(Path("sub/s.toml"))["reuse"] == Path("sub/old/new.zarr")
+    changed = scanfile.load(Path("sub/s.toml"), ["reuse=a.zarr", "measure.e={kind=extremes, variable=code.py:angle}"])
+    assert (changed["reuse"], changed["measure"]["e"].variable(0, 0)) == (Path("a.zarr"), "angle")
+
+
 def test_the_scan_files_load_and_cover_every_model():
     names = set()
     for path in SCANS:
@@ -309,7 +465,21 @@ def test_the_scan_files_load_and_cover_every_model():
 
 
 _PIECES = [*"[]{}=,.\"'#\\\n\r\t\0 -é“”μ\ufeff", "[[", "]]", '"""', "1e999", "nan", "\\ud800", "a.py:b", "x", "store"]
-_PIECES += ["[run]", "[axes]", "[[initial]]", "[averages]", "model", "[1]", "{}", "~", "num", "log=1,", "e5"]
+_PIECES += [
+    "[0]",
+    "[measure]",
+    "[run]",
+    "[axes]",
+    "[[initial]]",
+    "[averages]",
+    "model",
+    "[1]",
+    "{}",
+    "~",
+    "num",
+    "log=1,",
+    "e5",
+]
 pieces = st.lists(st.sampled_from(_PIECES), max_size=4).map("".join)
 edits = st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 12), pieces.map(str.encode) | st.binary(max_size=3))
 
@@ -327,10 +497,29 @@ def test_a_damaged_file_loads_or_gets_a_clear_error(changes, encoding):
     assert outcome == "lorenz" or (outcome.startswith("s.toml") and len(outcome) < 600)
 
 
-_KEYS = ["model", "parameters", "axes", "initial", "run", "averages", "rho", "x", "start", "stop", "num", "log"]
-keys = st.sampled_from([*_KEYS, "store", "solver", "observe", "duration", "progress"]) | st.text(max_size=3)
-leaves = st.floats() | st.integers(-5, 5) | st.booleans() | st.text(max_size=5) | pieces
-trees = st.recursive(leaves, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner, max_size=4))
+_TABLES = ["parameters", "axes", "initial", "run", "averages", "measure"]
+_KEYS = [*_TABLES, "model", "rho", "x", "x[0]", "start", "stop", "num", "log", "store", "solver", "observe", "duration"]
+_KEYS += ["progress", "follow", "reuse", "kind", "variable", "borders", "at", "measure.x", "measure.x.at", "x.skip"]
+_LEAVES = [0, 1, -5, 2.5, 1e300, 5e-324, math.inf, math.nan, True, False, "", "kneading", "spikes", "x", "rho"]
+
+
+def odd_text(random):
+    if random.random() < 0.5:
+        return "".join(random.choices(_PIECES, k=random.randrange(5)))
+    return "".join(chr(random.randrange(random.choice([128, 0xD800]))) for _ in range(random.randrange(6)))
+
+
+def odd_key(random):
+    return random.choice(_KEYS) if random.random() < 0.8 else odd_text(random)
+
+
+def odd_tree(random, depth=3):
+    kind, size = random.randrange(5 if depth else 2), random.randrange(4)
+    if kind < 2:
+        return odd_text(random) if kind else random.choice(_LEAVES)
+    items = [odd_tree(random, depth - 1) for _ in range(size)]
+    sound = {"kind": "kneading", "variable": "x"} if kind == 4 and depth < 3 else {}
+    return items if kind == 2 else sound | {odd_key(random): item for item in items}
 
 
 def inline(value):
@@ -339,13 +528,14 @@ def inline(value):
     return f"[{', '.join(map(inline, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)
 
 
-@settings(max_examples=300)
-@given(st.sampled_from(_KEYS[1:6]), trees, keys, trees)
-def test_odd_structures_and_overrides_load_or_get_a_clear_error(section, table, key, value):
-    with contextlib.suppress(JaxscanError):
-        assert load(f'model = "lorenz"\n{section} = {inline(table)}')["model"] is models.lorenz
-    with contextlib.suppress(JaxscanError):
-        assert load(CLEAN, f"{key}={inline(value)}")["model"] is models.lorenz
+def test_odd_structures_and_overrides_load_or_get_a_clear_error():
+    random, measuring = Random(0), CLEAN + '[measure]\nx = { kind = "kneading", variable = "x" }'
+    for _ in range(300):
+        with contextlib.suppress(JaxscanError):
+            text = f'model = "lorenz"\n{random.choice(_TABLES)} = {inline(odd_tree(random))}'
+            assert load(text)["model"] is models.lorenz
+        with contextlib.suppress(JaxscanError):
+            assert load(measuring, f"{odd_key(random)}={inline(odd_tree(random, 2))}")["model"] is models.lorenz
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.sampled_from([", ", ",", " ,\n"]))
