@@ -85,7 +85,10 @@ MODELS = {
 REQUIRED = inspect.Parameter.empty
 COMMANDS = {
     "jaxscan": ([], {"--version": False}),
-    "run": ([REQUIRED], {"--out": None, "--set": [], "--dry-run": False, "--scheduler": None}),
+    "run": (
+        [REQUIRED],
+        {"--out": None, "--set": [], "--dry-run": False, "--scheduler": None, "--follow": None, "--reuse": None},
+    ),
     "plot": ([REQUIRED], {"--out": None, "--kind": "overview", "--select": []}),
     "export": ([REQUIRED], {"--out": None}),
     "info": ([REQUIRED], {}),

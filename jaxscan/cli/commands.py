@@ -17,9 +17,11 @@ app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable
 
 Store = Annotated[Path, Argument(help="A store that a scan wrote.", metavar="STORE.zarr")]
 
-_SET = "Override a parameter, start, setting or axis: c=0.2, duration=1e4, a.num=64. May be repeated."
-_KIND = "overview, regimes, lyapunov, periods, extinction, attractors, or a variable such as kaplan_yorke."
-_SELECT = "Take one value along a dimension: c=0.2, start=1, component=z. May be repeated."
+_SET = "Override anything in the file: c=0.2, 'w[2]=1', duration=1e4, a.num=64, measure.s.gap=30. May be repeated."
+_FOLLOW = "Sweep this axis up and down, and start each point where the last one ended."
+_REUSE = "Take the labelled points of this older store, and compute only the rest. It is left as it is."
+_KIND = "overview, regimes, lyapunov, periods, extinction, attractors, or a variable such as a measurement."
+_SELECT = "Take one value along a dimension: c=0.2, start=1, sweep=up, component=z. May be repeated."
 
 
 def _version(asked: bool) -> None:
@@ -43,6 +45,8 @@ def run(
     overrides: Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help=_SET)] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Estimate time, memory and disk, and write nothing.")] = False,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="The scheduler of a Dask cluster to use.")] = None,
+    follow: Annotated[str | None, Option(metavar="AXIS", help=_FOLLOW)] = None,
+    reuse: Annotated[Path | None, Option(metavar="OLD.zarr", help=_REUSE)] = None,
 ) -> None:
     """Run a scan file, or resume it.
 
@@ -54,8 +58,11 @@ def run(
         from jaxscan.sweep import cluster, summary
         from jaxscan.sweep.scan import scan
 
-        arguments = scanfile.load(file, overrides or ())
-        store = arguments["store"] = output.local(out) if out else arguments.get("store", Path(f"{file.stem}.zarr"))
+        arguments = scanfile.load(file, overrides or (), follow)
+        if reuse:
+            arguments["reuse"] = output.local(reuse, "--reuse")
+        default = output.default_store(arguments.get("store", Path(f"{file.stem}.zarr")), arguments.get("reuse"))
+        store = arguments["store"] = output.local(out) if out else default
         if dry_run:
             say(*estimate.dry_run(arguments))
             return

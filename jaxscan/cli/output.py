@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Choose where the output goes, and write a file whole or not at all."""
 
 import contextlib
 import os
@@ -10,11 +10,16 @@ from pathlib import Path
 from jaxscan.errors import JaxscanError
 
 
-def local(out: Path) -> Path:
+def local(out: Path, option: str = "--out") -> Path:
     """Expand a leading ~, and refuse a URL. `Path` reads s3://bucket as s3:/bucket, which is a folder called "s3:"."""
     if re.match(r"\w\w+:/", out.as_posix()):
-        raise JaxscanError("--out must be a path on a local or mounted disk, not a URL.")
+        raise JaxscanError(f"{option} must be a path on a local or mounted disk, not a URL.")
     return Path(os.path.expanduser(out))
+
+
+def default_store(usual: Path, reused: Path | None) -> Path:
+    """A store that is reused is only read, so plane.zarr gives way to plane-2.zarr, in which the same command resumes."""
+    return usual.with_stem(f"{usual.stem}-2") if reused and usual.resolve() == reused.resolve() else usual
 
 
 def destination(out: Path | None, store: Path, suffixes: Collection[str]) -> Path:

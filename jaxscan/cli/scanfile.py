@@ -14,7 +14,7 @@ from jaxscan.errors import JaxscanError
 _SECTIONS = ("model", "parameters", "axes", "initial", "run", "averages", "measure")
 
 
-def load(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+def load(path: Path, overrides: Sequence[str] = (), follow: str | None = None) -> dict[str, Any]:
     """The keyword arguments of `scan`. This runs any Python file that the scan file names."""
     plan = _read(document.read(path), path.parent)
     for override in overrides:
@@ -22,6 +22,8 @@ def load(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
             plan.override(override)
         except JaxscanError as error:
             raise JaxscanError(f"--set {override:.80}: {error}") from error
+    if follow is not None:
+        plan.set_setting("follow", follow)
     return plan.arguments()
 
 

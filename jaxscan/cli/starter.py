@@ -13,7 +13,7 @@ _SCAN = """\
 # "file.py:name", relative to this file, or one of the names that `jaxscan models` lists.
 model = MODEL
 
-# Values that differ from the model's own.
+# Values that differ from the model's own. An array is a list, and "w[2]" is one of its entries.
 [parameters]
 b = 0.2
 
@@ -33,6 +33,12 @@ duration = 1500     # time to measure
 # max_duration = 50000    # how long a point that is still undecided may go on
 # max_period = 64         # look for no longer cycle than this
 # solver = "Rodas5P"      # if all points are stiff
+# follow = "c"            # sweep this axis up and down, to find hysteresis
+# reuse = "coarse.zarr"   # take the points that an older store has, and compute only the rest
+
+# More to measure at each point: rotation, spikes, extremes or kneading. Draw one with `jaxscan plot --kind z_rate`.
+[measure]
+# z = { kind = "spikes", variable = "z", threshold = 1.0 }
 """
 
 _MODEL = '''\
