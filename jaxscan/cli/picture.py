@@ -1,5 +1,6 @@
 """Choose a part of a result and a kind of figure, and save it."""
 
+import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,11 +40,12 @@ def select(result: xr.Dataset, choices: Sequence[str]) -> xr.Dataset:
 
 
 def _draw(result: xr.Dataset, kind: str) -> object:
-    kind = spelling.name(kind, dict.fromkeys([*_KINDS, *map(str, result.data_vars)]), "kind of figure")
+    measured = json.loads(result.attrs.get("measure", "{}"))
+    kind = spelling.name(kind, dict.fromkeys([*_KINDS, *map(str, result.data_vars), *measured]), "kind of figure")
     kind = _DRAWN_BY.get(kind, kind)
     if kind in _KINDS:
         return getattr(plot, kind)(result)
-    if result.sizes["exponent"] == 1:
+    if kind in result and result[kind].sizes.get("exponent") == 1:
         result = result.squeeze("exponent")
     return plot.variable(result, kind)
 
