@@ -8,6 +8,7 @@ from jaxscan import engines
 from jaxscan.point import Limits, System
 from jaxscan.point.classify import report
 from jaxscan.point.classify.program import Classifier
+from jaxscan.point.onward import Onward
 
 POINTS = 16
 _COMPARED = ("final_state", "average", "lyapunov")
@@ -15,7 +16,8 @@ _COMPARED = ("final_state", "average", "lyapunov")
 
 def _shortened(system: System, rows: np.ndarray) -> np.ndarray:
     """The same points, followed too briefly for chaos to magnify rounding: a few iterates, or a few time constants."""
-    params, start, tail = np.split(rows, np.cumsum([len(system.model.params), system.size]), axis=1)
+    ends = [len(system.model.params), len(system.model.params) + system.size, -len(Limits._fields)]
+    params, start, others, tail = np.split(rows, ends, axis=1)
     limits, duration = Limits(*tail.T), np.full(len(rows), 4.0)
     if not system.traits.discrete:
         with engines.precision(system.dtype):
@@ -25,13 +27,13 @@ def _shortened(system: System, rows: np.ndarray) -> np.ndarray:
     zero = np.zeros(len(rows))
     times = {"transient": zero, "duration": duration, "max_duration": duration, "max_steps": zero + 1e4}
     limits = limits._replace(**times, transient_in_steps=zero, duration_in_steps=zero, early_exit=zero)
-    return np.column_stack([params, start, *limits]).astype(system.dtype)
+    return np.column_stack([params, start, others, *limits]).astype(system.dtype)
 
 
-def compare_with_cpu(system: System, engine: engines.Engine, rows: np.ndarray) -> None:
+def compare_with_cpu(system: System, engine: engines.Engine, rows: np.ndarray, onward: bool = False) -> None:
     """Raise `DeviceError`, with an example, if the engine's answers for these inputs are not the CPU's."""
-    rows = _shortened(system, rows)
-    pair = engine, engines.on_cpu(Classifier(system))
+    rows, program = _shortened(system, rows), Classifier(system, in_phase=onward)
+    pair = engine, engines.on_cpu(Onward(program) if onward else program)
     theirs, ours = (report.unpack(system, engines.compute(each, rows)) for each in pair)
     rtol = Limits(*rows[0, -len(Limits._fields) :]).rtol
     tolerance = min(max(1e-5, 1e3 * rtol, 1e5 * system.eps), 0.05)

@@ -1,6 +1,7 @@
 """A scan's settings: checked, and completed from the model's defaults and jaxscan's own."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ class Settings:
 
     transient: float | None
     duration: float | None
-    max_duration: float | None
+    max_duration: float | str | None  # Text such as "8x" is a multiple of the default, where that is in steps.
     early_exit: bool
     max_steps: int | None
     max_period: int | None
@@ -52,10 +53,11 @@ class Settings:
 
     def limits(self, model: Model) -> Limits[float]:
         transient, duration = (self.effort * steps for steps in _STEPS)
+        multiple = _multiple(self.max_duration) if self.duration is None else None
         return Limits(
             transient=transient if self.transient is None else self.transient,
             duration=self.duration or duration,
-            max_duration=self.max_duration or _EXTENSION * duration,
+            max_duration=float(self.max_duration or 0) if self.duration else (multiple or 1) * _EXTENSION * duration,
             transient_in_steps=self.transient is None,
             duration_in_steps=self.duration is None,
             early_exit=self.early_exit,
@@ -88,6 +90,12 @@ def resolve(model: Model, arguments: Given) -> Settings:
     where = f" in the defaults of {model.name}"
     defaults = {choose(name, NAMES, "setting", where): value for name, value in model.defaults.items()}
     given = {name: value for name, value in arguments.items() if value is not None}
+    if multiple := _multiple(given.get("max_duration")):
+        usual = resolve(model, {**arguments, "max_duration": None})
+        if usual.duration is not None:
+            return resolve(model, {**arguments, "max_duration": multiple * float(usual.max_duration or 0)})
+        steps = usual.max_steps and usual.max_steps * (1 if "max_steps" in {**defaults, **given} else multiple)
+        return dataclasses.replace(usual, max_duration=f"{multiple}x", max_steps=steps)
     if "duration" in given:  # The model's limit was chosen for its own duration.
         defaults.pop("max_duration", None)
     values = {name: value for name, value in defaults.items() if value is not None} | given
@@ -107,6 +115,15 @@ def resolve(model: Model, arguments: Given) -> Settings:
     engine = choose(values.get("engine", "auto"), engines.NAMES, "engine")
     limits = transient, duration, max_duration, bool(early_exit), max_steps, max_period
     return Settings(*limits, exponents, engine, dtype, **_in_continuous_time(model, values, given, dtype))
+
+
+def _multiple(max_duration: object) -> int | None:
+    """The number in text such as "8x"."""
+    if not isinstance(max_duration, str):
+        return None
+    if not re.fullmatch(r"[1-9][0-9]{0,8}x", max_duration):
+        raise JaxscanError(f"max_duration must be one finite number or a multiple like '8x', not {max_duration!r:.60}.")
+    return int(max_duration[:-1])
 
 
 def _dtype(value: Any) -> str:
