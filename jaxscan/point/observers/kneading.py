@@ -85,7 +85,8 @@ class Kneading(OfSignal[Reading]):
             on_surface = isinstance(at, Section) or at == "iterates"
             state = self._at_surface(segment, arc, state) if on_surface else self._at_turns(segment, arc, state)
         first, noise = segment.states()[0] - segment.arc.start, segment.point.noise(segment.arc.end)
-        still = jnp.where(jnp.any(segment.moves | (jnp.abs(first) > noise)), 0, state.still + len(arcs))
+        stays = jnp.all(~segment.moves & (jnp.abs(first) <= noise) & (noise < jnp.inf))
+        still = jnp.where(stays, state.still + len(arcs), 0)
         idle = jnp.where(state.word.seen > before, 0, state.idle + len(arcs))
         below, above = (self._symbol(segment, arcs[-1].end + sign * self.noise(segment)) for sign in (-1, 1))
         clear = below == above

@@ -12,7 +12,8 @@ from jaxscan.point.observers.signals import OfSignal, Zigzag, locate, moves
 from jaxscan.variables import Variable
 
 _SWING = 2  # In each burst the intervals grow by more than this factor, and shrink again.
-_PAUSE = 3  # An interval that is so many times the one before it is a pause, if it is also among the longest.
+_PAUSE = 3  # An interval that is so many times another is of another kind: a pause, where that is within a burst.
+_FADING = 0.8  # The memory of a long pause fades by this factor in each swing that is too small to be a burst.
 
 
 class Train(NamedTuple):
@@ -28,21 +29,23 @@ class Rhythm(NamedTuple):
     """What must be remembered of the latest intervals, to tell where a burst ends."""
 
     swing: Zigzag  # Of their logarithms.
-    longest: Array  # The longest interval of the last swing.
+    longest: Array  # The longest interval of the last burst.
     within: Array  # The latest interval that was no pause.
     paused: Array  # The present swing has had a pause.
 
     def add(self, interval: Array) -> tuple["Rhythm", Array]:
         """Also say whether a burst has ended.
 
-        Each swing is a burst, however gradually the intervals grow. It is several if it has several pauses, as it does
-        around a lone spike.
+        A swing is a burst however gradually its intervals grow, unless they stay far below the last pause. It is
+        several bursts if it has several pauses, as it does around a lone spike.
         """
         swing, topped, _ = self.swing.add(jnp.log(interval), math.log(_SWING))
-        longest = jnp.where(topped, jnp.exp(self.swing.high), self.longest)
+        top = jnp.exp(self.swing.high)
+        whole = topped & (_PAUSE * top > self.longest)
+        longest = jnp.where(whole, top, jnp.where(topped, _FADING * self.longest, self.longest))
         pause = (interval > _PAUSE * self.within) & (_SWING * interval > longest)
         rhythm = Rhythm(swing, longest, jnp.where(pause, self.within, interval), pause | (self.paused & ~topped))
-        return rhythm, pause | (topped & ~self.paused)
+        return rhythm, pause | (whole & ~self.paused)
 
 
 class Firing(NamedTuple):
