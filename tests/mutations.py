@@ -16,6 +16,7 @@ PUBLISHED, MAPS, FLOWS = (f"labels/test_{name}.py" for name in ("published", "ma
 PLANES = "labels/test_planes.py"
 STEPS, EVENTS = "labels/test_stepping.py", "analysis/test_agreement.py"
 JUMPS, PULSES, RESETS = (f"switching/test_{name}.py" for name in ("jumps", "pulses", "resets"))
+KNEADING, SPIKES = (f"measuring/test_{name}.py" for name in ("kneading", "spikes"))
 
 # Each fault has a description, a file in jaxscan/point, the right text, the wrong text, and the tests that must see it.
 FAULTS = [
@@ -45,6 +46,9 @@ FAULTS = [
     ("jumps: levels have no error control", "dynamics/levels.py", "_ERROR = 0.003", "_ERROR = 1e9", PULSES),
     ("jumps: smooth pulses go unseen", "dynamics/odes.py", "larger(clearance,", "larger(jnp.inf * clearance,", PULSES),
     ("jumps: rest needs no zero velocity", "classify/cycles.py", "still = (speed", "still = True | (speed", JUMPS),
+    ("measuring: chaos is always coarse", "classify/program.py", "& ~overtime.awaited(system, state)", "", KNEADING),
+    ("measuring: no overtime", "classify/overtime.py", "awaited(system, state), jnp.inf,", "False, 0,", KNEADING),
+    ("measuring: any swing is a burst", "observers/spikes.py", "(_PAUSE * top > self.longest)", "True", SPIKES),
 ]
 
 

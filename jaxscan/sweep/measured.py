@@ -62,10 +62,13 @@ def _observer(name: str, request: Request, grid: Grid, settings: Settings) -> Me
         request, index = dataclasses.replace(request, variable=variable), list(model.state).index(variable)
     if request.kind == "rotation":
         return turning.rotation(name, request, index, grid, discrete)
+    is_angle = index is not None and request.variable in model.angles
     if request.kind == "spikes":
+        if is_angle and discrete:
+            raise JaxscanError("A map's angle has no way from one iterate to the next. Measure its rotation instead.")
         return Spikes(name, request, index)
     if request.kind == "extremes":
-        if index is not None and request.variable in model.angles:
+        if is_angle:
             raise JaxscanError(f"{request.variable} is an angle, so read its range from the minimum and the maximum.")
         return Extremes(name, request, index)
     at = request.options["at"] or ("iterates" if discrete else "peaks")

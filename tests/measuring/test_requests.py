@@ -28,6 +28,8 @@ SECTION = js.Section(lambda u, p: u[0])
         (LOGISTIC, lambda: {"k": kneading("x", 34, borders=[0, 1])}, "33 symbols at most"),
         (LOGISTIC, lambda: {"k": kneading("x", borders=[1, 0])}, "rising order"),
         (LOGISTIC, lambda: {"k": kneading("x", at=SECTION)}, "crosses no section"),
+        (js.models.circle_map, lambda: {"s": spikes("theta")}, "rotation instead"),
+        (js.models.circle_map, lambda: {"e": extremes("theta")}, "theta is an angle"),
         (LORENZ, lambda: {"k": kneading("x", at="iterates")}, "no forcing_period"),
         (LORENZ, lambda: {"e": extremes(lambda u, p: u)}, "returns 3 values"),
         (LORENZ, lambda: {"w": rotation("x")}, "x is no angle"),
