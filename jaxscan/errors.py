@@ -46,7 +46,7 @@ def choose(name: object, known: Iterable[str], what: str, where: str = "") -> st
     groups, base = _groups(known), text.partition("[")[0]
     if groups.get(base, [base]) != [base]:
         cause = f"{text}{where} is a whole array" if text == base else f"There is no entry {text}{where}"
-        raise JaxscanError(f"{cause}. Name one of the entries {listing(groups[base])}.")
+        raise JaxscanError(f"{cause}. Name one entry: {listing(groups[base])}.")
     folded = {option.casefold(): option for option in groups}
     nearest = difflib.get_close_matches(base.casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""

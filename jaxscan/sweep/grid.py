@@ -59,6 +59,14 @@ class Grid:
         tables = {"params": params, "initial": starts if self.several_starts else starts[0]}
         return {name: json.dumps(table, ensure_ascii=False) for name, table in tables.items()}
 
+    def fixed(self) -> tuple[dict[str, float], dict[str, float] | list[dict[str, float]]]:
+        """The arguments `params` and `initial` that make this grid, as plain numbers."""
+        params, *starts = (
+            {name: value for name, value in values.items() if name not in self.axes}
+            for values in (self.params, *self.starts)
+        )
+        return params, starts if self.several_starts else starts[0]
+
     def box(self) -> np.ndarray:
         """Two rows, with the least and the greatest value of each parameter and of each variable's start."""
         fixed = [{**self.params, **start} for start in self.starts]

@@ -65,6 +65,7 @@ def test_the_tools_record_labels():
     orbit = js.trajectory(affine, initial={"x": B}, transient=0, duration=1)
     np.testing.assert_allclose(orbit.state, [B, A @ B + B])
     assert json.loads(found.attrs["labels"]) == json.loads(orbit.attrs["labels"]) == {"A": "$M$"}
+    assert js.symbol_sequence(js.trajectory(affine, duration=3), [0.0]).attrs == {"labels": orbit.attrs["labels"]}
     assert "labels" not in js.trajectory(dataclasses.replace(affine, labels={}), duration=1).attrs
 
 
@@ -150,6 +151,13 @@ def test_two_oscillators_lock_where_the_coupling_exceeds_the_detuning():
     turning = js.scan(kuramoto([-0.5, 0.5]), {"K": [0.6, 1.25]}, params={"w": 2**0.5 + np.array([-0.5, 0.5])})
     assert turning.regime.values.tolist() == [js.Regime.QUASIPERIODIC, js.Regime.PERIODIC]
     assert turning.cycle_time[1] == pytest.approx(2 * np.pi / 2**0.5)
+
+
+def test_the_built_in_circle_map_has_its_tongues():
+    """At K = 1 it rests up to omega = 1 / 2 pi, and has period 2 from 0.4630172 to 0.5369828."""
+    result = js.scan(js.models.circle_map, {"omega": [0.158, 0.161, 0.462, 0.464, 0.536, 0.538]})
+    assert np.flatnonzero(result.regime == js.Regime.FIXED_POINT).tolist() == [0]
+    assert np.flatnonzero(result.period == 2).tolist() == [3, 4]
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def laminar_lengths(
         reason = "it has no burst, so it is periodic or too short" if laminar.all() else "check period and threshold"
         warn(f"The series has no complete laminar phase of period {period}: {reason}.")
     sums = np.append(0, np.cumsum(x))
-    result = xr.Dataset(attrs={"observe": values.name, "period": period, "threshold": threshold})
+    result = xr.Dataset(attrs={"observe": values.name, "period": period, "threshold": threshold, **values.attrs})
     result["start"] = "phase", start, {"long_name": "first point of the laminar phase"}
     result["length"] = "phase", end - start, {"long_name": "laminar length"}
     result["level"] = "phase", (sums[end] - sums[start]) / (end - start), {"long_name": f"mean of {values.name}"}

@@ -59,7 +59,7 @@ def return_map(
     result["critical_point"] = "turn", found.points, {"long_name": "critical point"}
     result["critical_value"] = "turn", found.values, {"long_name": "image of the critical point"}
     result["thickness"] = (), found.thickness, {"long_name": "scatter about the curve, as a share of the range"}
-    return result.assign_attrs(observe=name, status=found.status)
+    return result.assign_attrs(observe=name, status=found.status, **values.attrs)
 
 
 def symbol_sequence(
@@ -100,6 +100,7 @@ def symbol_sequence(
     if points.ndim > 1 or not points.size or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
         raise JaxscanError(f"critical_points must be finite numbers in ascending order, not {critical_points!r:.60}.")
     result = xr.Dataset({"symbol": ("point", np.searchsorted(points, values.values), {"long_name": "symbol"})})
+    result.attrs = dict(values.attrs)
     result["value"] = values.assign_attrs(long_name=values.name)
     return result.assign(critical_point=("turn", points, {"long_name": "critical point"}))
 

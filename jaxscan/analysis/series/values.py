@@ -6,7 +6,7 @@ import xarray as xr
 from jaxscan.analysis.common import check
 from jaxscan.analysis.orbits.follow import Follower, natural_event
 from jaxscan.errors import JaxscanError, choose
-from jaxscan.model import Model
+from jaxscan.model import Model, label_attrs
 from jaxscan.point.dynamics import KINDS
 from jaxscan.sweep.grid import as_array
 
@@ -14,7 +14,11 @@ FEWEST = 3
 
 
 def successive(source: object, observe: str | None, params: object, initial: object, **others: object) -> xr.DataArray:
-    """Finite values along `point`, with their `time` if that is known. The settings apply to a model alone."""
+    """Finite values along `point`, with their `time` if that is known. The settings apply to a model alone.
+
+    The one attribute is the model's `labels`, if it has any.
+    """
+    attrs = label_attrs(source) if isinstance(source, Model) else getattr(source, "attrs", {})
     if isinstance(source, Model):
         source = _of_model(source, observe, params, initial, **others)
     elif misplaced := [name for name, x in dict(others, params=params, initial=initial).items() if x is not None]:
@@ -32,6 +36,7 @@ def successive(source: object, observe: str | None, params: object, initial: obj
         position = int(np.argmin(np.isfinite(values)))
         raise JaxscanError(f"The series holds {values[position]} at position {position}. Give a stretch without gaps.")
     series = xr.DataArray(values.astype(float), dims="point", name="x")
+    series.attrs = {"labels": attrs["labels"]} if "labels" in attrs else {}
     if isinstance(source, xr.DataArray):
         series.name = str(source.coords["component"].item() if "component" in source.coords else source.name or "x")
         if "time" in source.coords and source.time.shape == values.shape:
