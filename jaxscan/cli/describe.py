@@ -11,13 +11,13 @@ import xarray as xr
 
 from jaxscan.cli import console
 from jaxscan.errors import JaxscanError
-from jaxscan.store.identity import CIRCUMSTANCES
+from jaxscan.store.identity import CIRCUMSTANCES, REUSED
 from jaxscan.sweep import summary
 
 if TYPE_CHECKING:
     from jaxscan.model import Model
 
-_NOT_SETTINGS = {"model", "traits", "params", "initial", *CIRCUMSTANCES}
+_NOT_SETTINGS = {"model", "traits", "params", "initial", "follow", "measure", "measurements", REUSED, *CIRCUMSTANCES}
 _ENTRIES = 6  # The most entries of an array that are listed one by one.
 
 
@@ -49,6 +49,18 @@ def grid(axes: Mapping[Any, np.ndarray]) -> list[tuple[str, str]]:
     return [*rows, ("points", f"{points:,}" + (f", with {' and '.join(repeats)}" if repeats else ""))]
 
 
+def additions(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """What the scan follows, measures and takes from an older result."""
+    rows = [("follow", attrs["follow"])] if "follow" in attrs else []
+    rows += [("measure", f"{name} = {call}") for name, call in json.loads(attrs.get("measure", "{}")).items()]
+    return rows + reused(attrs)
+
+
+def reused(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    record = json.loads(attrs.get(REUSED, "{}"))
+    return [("reused", f"{record['points']:,} points from {record['source']}")] if record else []
+
+
 def engine(attrs: Mapping[str, Any]) -> tuple[str, str]:
     return "engine", f"{attrs['engine']} on {attrs['device']}"
 
@@ -65,6 +77,7 @@ def result(data: xr.Dataset) -> list[str]:
             ("parameters", _pairs(json.loads(attrs["params"]))),
             *(("start", _pairs(start)) for start in (starts if isinstance(starts, list) else [starts])),
             ("settings", _pairs(settings)),
+            *additions(attrs),
             ("variables", ", ".join(sorted(map(str, data.data_vars)))),
             engine(attrs),
             ("versions", ", ".join(map(" ".join, json.loads(attrs["versions"]).items()))),

@@ -1,6 +1,7 @@
 """What a scan would cost, from a random sample of its points."""
 
 import contextlib
+import json
 import math
 import shutil
 import time
@@ -16,11 +17,12 @@ from jaxscan import engines
 from jaxscan.cli import console, describe
 from jaxscan.engines.pool import cores
 from jaxscan.errors import warn
-from jaxscan.store import writer
+from jaxscan.store import identity, writer
 from jaxscan.store.layout import Layout
 from jaxscan.sweep import measured, settings
 from jaxscan.sweep.handover import Handover
 from jaxscan.sweep.job import Job, prepare
+from jaxscan.sweep.reuse import Reuse
 
 _ENOUGH, _LONGEST = 2.0, 20.0  # seconds of sampling
 _OVERHEAD = 2 * 4096  # bytes for a chunk: a file system rounds its file, and its folder, up to whole blocks
@@ -78,10 +80,14 @@ def disk(layout: Layout, outputs: np.ndarray | None) -> float:
 def dry_run(arguments: Mapping[str, Any]) -> list[str]:
     """Make the checks that `scan(**arguments)` would make, and estimate its cost. Nothing is written."""
     began, store = time.perf_counter(), Path(arguments["store"]).expanduser().resolve()
-    given = {name: arguments.get(name) for name in (*settings.NAMES, *measured.NAMES)}
+    given = {name: arguments.get(name) for name in (*settings.NAMES, *measured.NAMES, "follow")}
     job = prepare(arguments["model"], arguments["axes"], arguments["params"], arguments["initial"], given)
     layout = job.layout()
-    begun = writer.existing(store, layout, job.attrs()) is not None
+    points = math.prod(layout.shape)
+    old = Reuse(job, arguments["reuse"], store) if "reuse" in arguments else None
+    record = old.record() if old else {}
+    missing = points - json.loads(record[identity.REUSED])["points"] if old else points
+    begun = writer.existing(store, layout, job.attrs() | record) is not None
     choice = job.compile()
     compiling, tile = time.perf_counter() - began, math.prod(layout.tile)
 
@@ -89,12 +95,14 @@ def dry_run(arguments: Mapping[str, Any]) -> list[str]:
     taken = sample(job, choice, max(2**18, 32 * lanes), tile)
     if isinstance(choice, Handover) and choice.second:  # The time to compile the stiff solver has skewed the rate.
         taken = sample(job, choice, max(2**18, 32 * lanes), tile)
-    seconds = taken.seconds * job.grid.size / (taken.points or min(lanes, job.grid.size))
+    seconds = taken.seconds * missing / (taken.points or min(lanes, job.grid.size))
+    if job.lines:  # A line keeps one lane busy, so a scan with few lines leaves lanes idle.
+        seconds *= max(min(lanes, job.grid.size) * len(job.lines.order) / job.grid.size, 1)
     if choice.engine.cards and 0 < taken.points < job.grid.size:
         # A scan ends with a card waiting for its slowest points. That takes as long as one point on every lane does.
         seconds += sample(job, choice, lanes, tile).seconds
     # On top of what sampling took come the tiles that wait their turn, and the copies made in writing them.
-    memory = psutil.Process().memory_info().rss + 20 * tile * layout.nbytes / job.grid.size
+    memory = psutil.Process().memory_info().rss + 20 * tile * layout.nbytes / points
     needed = disk(layout, taken.outputs)
     free = shutil.disk_usage(next(folder for folder in store.parents if folder.exists())).free
     if needed > free and not begun:
@@ -103,6 +111,7 @@ def dry_run(arguments: Mapping[str, Any]) -> list[str]:
     rows = [
         ("model", job.grid.model.name),
         *describe.grid(layout.grid),
+        *describe.additions(job.attrs() | record),
         describe.engine({"engine": choice.engine.name, "device": choice.engine.device}),
         ("sample", f"{taken.points:,} points in {console.duration(taken.seconds)}"),
         ("compiling", console.duration(compiling)),

@@ -145,6 +145,8 @@ class Plan:
             value = spelling.switch(value, name)
         elif name in ("max_steps", "max_period", "exponents"):
             value = spelling.count(value, name)
+        elif name == "max_duration" and isinstance(value, str) and value.strip().endswith(("x", "X", "×")):
+            value = f"{spelling.number(value.strip()[:-1], 'The factor in max_duration'):.17g}x"
         else:
             value = spelling.number(value, name)
         self.settings[name] = value
