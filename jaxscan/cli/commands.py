@@ -72,8 +72,11 @@ def run(
         if not dry_run:
             say("", "Interrupted. Finished tiles are kept, and the same command resumes.", file=sys.stderr)
         raise Exit(130) from None
-    rows = [describe.engine(result.attrs), ("time", console.duration(time.perf_counter() - began)), ("store", store)]
-    say(*summary.shares(result), "", *console.table(rows))
+    elapsed = console.duration(time.perf_counter() - began)
+    rows = [*describe.reused(result.attrs), describe.engine(result.attrs), ("time", elapsed), ("store", store)]
+    options = [*(("--set", text) for text in overrides or ()), ("--follow", follow), ("--scheduler", scheduler)]
+    again = console.command("run", file, *(word for option in options if option[1] for word in option))
+    say(*summary.shares(result, again), "", *console.table(rows))
 
 
 @app.command()
@@ -145,8 +148,8 @@ def new(
     from jaxscan.cli import starter
 
     scan, model = starter.write(name)
-    say(f"Wrote {scan} and {model}. Next:", f"  jaxscan run {shlex.quote(str(scan))}")
-    say(f"  jaxscan plot {shlex.quote(f'{scan.stem}.zarr')}")
+    steps = console.command("run", scan), console.command("plot", Path(f"{scan.stem}.zarr"))
+    say(f"Wrote {scan} and {model}. Next:", *(f"  {shlex.join(words)}" for words in steps))
 
 
 @app.command()

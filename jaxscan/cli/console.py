@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import shutil
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import TextIO
 
 from jaxscan.errors import JaxscanError
@@ -22,6 +24,12 @@ def complain(kind: str, message: object) -> None:
 
 def table(rows: Iterable[tuple[str, object]]) -> list[str]:
     return [f"{label:<13} {value}".rstrip() for label, value in rows]
+
+
+def command(name: str, path: Path, *options: str) -> list[str]:
+    """The words of a command that works in this shell, even if jaxscan's environment has not been activated."""
+    program = ["jaxscan"] if shutil.which("jaxscan") else [sys.executable, "-m", "jaxscan"]
+    return [*program, name, f"./{path}" if str(path).startswith("-") else str(path), *options]
 
 
 def duration(seconds: float) -> str:

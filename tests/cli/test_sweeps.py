@@ -33,7 +33,7 @@ A[0,1] = [-0.6, -0.2, 0, 0.2, 0.6]
 [initial]
 x = [-1, 0]
 [measure]
-side = { kind = "kneading", variable = "x[0]", symbols = 52, skip = 200 }
+side = { kind = "kneading", variable = "x[0]", symbols = 52, skip = 200, search = 4 }
 sum = { kind = "extremes", variable = "cusp.py:total" }
 """
 
@@ -124,7 +124,7 @@ def test_the_advice_can_be_pasted_until_every_point_has_a_label(cli, logistic):
         assert (code, err) == (0, "")
         if "undecided" not in out:
             break
-        words = shlex.split(out.splitlines()[-1])
+        words = shlex.split(next(line for line in out.splitlines() if "jaxscan run" in line))
         words = words[words.index("run") :]
     assert "1 points from" in out
     assert js.open(words[-1]).regime.values.tolist() == [js.Regime.FIXED_POINT] * 2
