@@ -60,9 +60,10 @@ def _read(file: Document, folder: Path) -> Plan:
     apply(*sections["run"], setting, plan.set_setting)
     apply(*sections["averages"], spelling.new_name, plan.set_average)
     for name, table, key in entries(*sections["measure"], spelling.new_name):
-        with file.at(*key):
+        with file.at(*key, "kind"):
             spell = functools.partial(measurements.key_of, measurements.kind_of(name, table))
-            apply(table, key, spell, functools.partial(plan.set_option, name))
+        apply(table, key, spell, functools.partial(plan.set_option, name))
+        with file.at(*key):
             measurements.request(name, plan.measure[name])
     starts, key = sections["initial"]
     plan.several = isinstance(starts, list)
