@@ -162,7 +162,8 @@ class Canvas:
             finite = np.pad(np.isfinite(values), 1)
             alone = finite[1:-1] & ~finite[:-2] & ~finite[2:]  # A line would not show it.
             marks = {"marker": ".", "markersize": 4, "markevery": None if len(x) <= 64 else alone.tolist()}
-            lines += ax.plot(x, values, **{"linewidth": 1} | style | (marks if len(x) <= 64 or alone.any() else {}))
+            style = {"linewidth": 1} | style | (marks if len(x) <= 64 or alone.any() else {})
+            lines += ax.plot(x, values, **style)
             for end, height, marker in ((-np.inf, 0, "v"), (np.inf, 1, "^")):
                 if (off := x[values == end]).size:
                     edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": style["color"]}

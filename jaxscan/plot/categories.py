@@ -61,7 +61,7 @@ def _period_line(canvas: Canvas, period: np.ndarray, periodic: np.ndarray) -> li
         ax.set_yscale("symlog", base=2, linthresh=1, linscale=0.5)
         ax.yaxis.set_major_formatter(ScalarFormatter())
     else:
-        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_ylim(-0.3 if (y == 0).any() else 0.5, max(period.max(), 1) * 1.15 + 0.5)
     ax.set_ylabel(_period_label(canvas.view))
     return lines
@@ -119,8 +119,8 @@ def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay
 def _sweeps(result: xr.Dataset, ax: Any, curves: Curves, overlay: Overlay) -> Any:
     both = View(result)
     view, verdict = both.first_sweep(), hysteresis.compare(both)
-    names = ["sweeps agree", "regimes differ", "periods differ", "same kind, other attractor", "a sweep has no label"]
-    key = list(zip(names, [*palette.COUNTS[:4], palette.NO_VALUE], strict=True))
+    names = ["sweeps agree", "regimes differ", "periods differ", "only the attractors differ", "a sweep has no label"]
+    key = list(zip(names, [*palette.COUNTS[:3], palette.COUNTS[-1], palette.NO_VALUE], strict=True))
     codes = verdict[::2] if both.is_map else verdict[:, ::2]
     canvas = Canvas(view, ax, curves, overlay, strip=True)
     return canvas.finish(canvas.classes(np.where(codes < 0, len(key) - 1, codes), key, palette.BLANKS))

@@ -29,8 +29,7 @@ from jaxscan.regime import Regime
 from jaxscan.store.reader import Source, open_result
 from jaxscan.sweep.cache import Cache
 from jaxscan.sweep.job import prepare
-from jaxscan.sweep.recall import recall
-from jaxscan.sweep.scan import scan
+from jaxscan.sweep.recall import recall, rescan
 
 _KINDS: dict[str, Any] = {"regimes": regimes, "lyapunov": lyapunov, "periods": periods}
 _HINT = "Click a point to see its orbit. Zoom or pan with the toolbar to scan the new view."
@@ -245,22 +244,11 @@ class Explorer:
             axes = {str(name): spacing(*sorted(ends), 2 * n + 1)[1::2] for name, spacing, ends, n in sides}
             if any(len(np.unique(values)) < len(values) for values in axes.values()):
                 raise JaxscanError("This view is narrower than floating-point numbers can resolve. Zoom out.")
-            return self._compute(axes)
+            return rescan(self._whole, self._arguments, axes)
 
         if min(shape) >= 64:
             self._show(at([n // 4 for n in shape]), limits)
         return at(shape)
-
-    def _compute(self, axes: dict[str, np.ndarray]) -> xr.Dataset:
-        """A sweep enters the view along the points of the whole plane, so that it arrives on the same branch."""
-        if not (name := self._whole.attrs.get("follow")):
-            return scan(**self._arguments | {"axes": axes}, progress=False)
-        whole, inside = np.unique(self._whole[name]), axes[name]
-        before, after = whole[whole < inside[0]], whole[whole > inside[-1]]
-        axes = axes | {name: np.concatenate([before, inside, after])}
-        result = scan(**self._arguments | {"axes": axes, "follow": name}, progress=False)
-        result = result.isel({name: slice(len(before), len(before) + len(inside))})
-        return result if followed(self._whole) else result.sel(sweep=self._whole["sweep"].item())
 
     def _inspect(self, panel: int, *place: float) -> None:
         cell = {}

@@ -36,7 +36,7 @@ def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
 def regions(ax: Axes, x: Axis, y: Axis, values: np.ndarray, name: Callable[[Any], str], filled: float) -> None:
     """Write `name(value)` where that value's region is roomiest, if it fills so large a share of the text's box there.
 
-    NaN gets no text. A name is a number or a stacked fraction.
+    NaN gets no text. A name is a few digits or a stacked fraction.
     """
     columns, rows = _raster(x), _raster(y)
     raster = values[np.ix_(rows, columns)]
@@ -46,13 +46,15 @@ def regions(ax: Axes, x: Axis, y: Axis, values: np.ndarray, name: Callable[[Any]
         if not (text := name(value)):
             continue
         lines = text.strip("$}").replace(r"\frac{", "").split("}{")
-        size = (0.55 * max(map(len, lines)) + 0.4, 0.3 + 0.8 * len(lines)) * _em(ax) * _PIXELS
+        size = np.array([0.55 * max(map(len, lines)) + 0.4, 0.3 + 0.8 * len(lines)]) * _em(ax) * _PIXELS
         box, inside = tuple(np.ceil(size[::-1]).astype(int) | 1), raster == value
         share = ndimage.uniform_filter(inside.astype(float), box, mode="constant")
         free = inside & (share >= filled) & ~ndimage.maximum_filter(taken, box, mode="constant", cval=1)
         if free.any():
             depth = ndimage.distance_transform_edt(np.pad(inside, 1), sampling=1 / size[::-1])[1:-1, 1:-1]
-            i, j = np.unravel_index(np.argmax(np.where(free, share + depth, -1)), free.shape)
+            score = np.where(free, share + depth, -1)
+            best = np.argwhere(score >= score.max() - 0.05)  # In a strip, all places along the middle are as good.
+            i, j = best[np.argmin(np.linalg.norm(best - best.mean(axis=0), axis=1))]
             taken[max(i - box[0] // 2, 0) : i + box[0] // 2 + 1, max(j - box[1] // 2, 0) : j + box[1] // 2 + 1] = True
             place = (_at(x, (j + 0.5) / _PIXELS), _at(y, (i + 0.5) / _PIXELS))
             _write(ax, *place, text, va="center", fontsize="large" if len(lines) > 1 else "small", bbox=_PLATE)

@@ -14,7 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 
 from jaxscan.errors import JaxscanError, count
-from jaxscan.plot import palette, words
+from jaxscan.plot import inscriptions, palette, words
 from jaxscan.plot.canvas import Canvas
 from jaxscan.plot.view import View
 from jaxscan.plot.words import Code
@@ -30,11 +30,16 @@ class Sequences(NamedTuple):
     code: Code
     words: np.ndarray  # The distinct words, in rising order.
     which: np.ndarray  # Each cell's place in `words`, or -1 if it has no sequence.
-    late: bool  # The words don't begin at the orbit's start, so the phase of a cycle is an accident.
+    late: bool  # Symbols were skipped, with no search for a beginning, so the phase of a cycle is an accident.
 
     @property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.which[self.which >= 0], minlength=len(self.words))
+
+    def short_name(self, place: float) -> str:
+        """The name of a word, if it repeats and is short enough to be written on a map."""
+        name = self.code.name(self.words[int(place)])
+        return name if "(" in name and len(name) <= _SHOWN + 2 else ""
 
 
 def read(view: View, name: str, values: np.ndarray, symbols: Any) -> Sequences:
@@ -48,7 +53,8 @@ def read(view: View, name: str, values: np.ndarray, symbols: Any) -> Sequences:
     known = (values >= 0) & (view.regime != Regime.PENDING)
     which = np.full(values.shape, -1, np.int32)
     distinct, which[known] = np.unique(code.cut(values[known].astype(np.int64), first, last), return_inverse=True)
-    return Sequences(Code(last - first, code.alphabet), distinct, which, bool(first or re.search("skip=[1-9]", call)))
+    late = first > 0 or bool(re.search("skip=[1-9]", call) and not re.search("search=[1-9]", call))
+    return Sequences(Code(last - first, code.alphabet), distinct, which, late)
 
 
 def draw(canvas: Canvas, found: Sequences, label: str, style: str | None, cmap: Colormap | None) -> list[Any]:
@@ -90,6 +96,9 @@ def _bands(canvas: Canvas, found: Sequences, band: np.ndarray, label: str, cmap:
     shades = 1.1 * ((np.arange(len(widths)) * _GOLDEN + 0.5) % 1) - 0.5
     colours = palette.ordered((edges[1:] + edges[:-1]) / 2, shades, cmap)
     images = _paint(canvas, found, band, [("", colour) for colour in colours])
+    if (view := canvas.view).is_map:
+        for ax, panel in zip(canvas.axes, np.where(found.which < 0, np.nan, found.which), strict=True):
+            inscriptions.regions(ax, view.x, view.y, panel, found.short_name, filled=0.95)
 
     def under(places: np.ndarray) -> np.ndarray:
         return np.searchsorted(edges[1:-1], places)

@@ -16,6 +16,7 @@ from jaxscan.plot.labels import Names
 from jaxscan.traits import Traits
 
 MOST_VECTORS = 20_000  # More points than this go into a PDF or an SVG as an image.
+_CYCLE = 200  # An orbit that visits no more places than this has each of them drawn once.
 _STILL = 1e-6  # A variable is constant if its range is under this share of the state's size.
 
 
@@ -42,9 +43,11 @@ def portrait(orbit: xr.Dataset, variables: str | Sequence[str] | None = None, *,
     solid = getattr(ax, "name", "3d") == "3d"
     known = columns(orbit)
     if variables is None:
-        # A plane section holds one variable constant.
-        moving = [name for name, values in known.items() if not (section and _still(values, values))] or list(known)
-        variables = moving[: 3 if solid and not (section and ax is None) else 2]
+        # A plane section holds one variable constant, and that may be at zero.
+        state = np.array(list(known.values()))
+        noise = _STILL * np.maximum(np.abs(state).max(axis=1), 1e-3 * np.abs(state).max())
+        moving = np.compress(np.ptp(state, axis=1) > noise, list(known)).tolist() if section else []
+        variables = (moving or list(known))[: 3 if solid and not (section and ax is None) else 2]
     known = {"time": np.atleast_1d(orbit["time"].values)} | known
     chosen = [choose(name, known, "variable") for name in np.atleast_1d(np.array(variables, object))]
     if not 1 <= len(chosen) <= 3:
@@ -84,12 +87,15 @@ def draw(
         series = [values[:-1], values[1:]] if len(values) > 1 else [values, values]
         titles, circles = [names.indexed(shown[0][0], index) for index in ("n", "n+1")], circles * 2
     points = np.array(series, float)
-    if all(_still(values, points) for values in points):
+    if np.ptp(points, axis=1).max() <= _STILL * np.abs(points).max():
         points, dots = points[:, -1:], True  # Otherwise the axes would magnify the rounding errors.
     if dots:
         spans = np.ptp(points, axis=1, keepdims=True)
-        distinct = np.unique(np.round(1000 * points[:, -MOST_VECTORS:] / np.where(spans, spans, 1)), axis=1).shape[1]
-        size = np.clip(60 / np.sqrt(distinct), 0.8, 5)
+        places = 1001 ** np.arange(len(points)) @ np.round(1000 * points / np.where(spans, spans, 1))
+        distinct = np.sort(np.unique(places, return_index=True)[1])
+        if len(distinct) <= _CYCLE < len(places):  # A dot that is drawn many times over loses its round edge.
+            points = points[:, distinct]
+        size = np.clip(60 / np.sqrt(len(distinct)), 0.8, 5)
         style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": size, "markeredgewidth": 0}
     else:
         points = broken(points, circles)
@@ -109,10 +115,6 @@ def draw(
         for ruler in rulers:
             ruler.pane.set(facecolor="none", edgecolor="0.6")
     return lines
-
-
-def _still(values: np.ndarray, state: np.ndarray) -> bool:
-    return bool(np.ptp(values) <= _STILL * np.abs(state).max())
 
 
 def centred(values: np.ndarray, circle: float) -> np.ndarray:

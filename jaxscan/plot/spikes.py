@@ -51,8 +51,8 @@ def _steps(counts: np.ndarray, limits: Limits) -> tuple[np.ndarray, list[str], n
     low, high = np.floor(low), np.ceil(high)
     halves = np.floor(counts) + np.ceil(counts)  # Twice a whole count, and odd for a mean between two.
     halves = np.where(counts < low, 2 * low - 2, np.where(counts > high, 2 * high + 2, halves))
-    # With limits, every count between them has a step, so that figures with the same limits have the same colours.
-    present = np.union1d(halves, 2 * np.arange(max(low, 1), min(high, low + 999) + 1) if limits else [])
+    # With limits, every whole step is there, so that figures with the same limits have the same colours.
+    present = np.union1d(halves, 2 * np.arange(max(low - 1, 1), min(high, low + 999) + 2) if limits else [])
     names = []
     for half in present:
         held = np.unique(counts[halves == half]) if half % 2 else [half / 2]

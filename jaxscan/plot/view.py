@@ -113,9 +113,8 @@ class View:
         """The same cells, for what the two sweeps have in common."""
         view = View(self.result.isel(sweep=0, drop=True))
         view.x, view.y = self.x, self.y if self.is_map else view.y
-        view._picks, view.sizes = (
-            {k: v for k, v in each.items() if k != "sweep"} for each in (self._picks, self.sizes)
-        )
+        view._picks = {dim: position for dim, position in self._picks.items() if dim != "sweep"}
+        view.sizes = {dim: size for dim, size in self.sizes.items() if dim != "sweep"}
         return view
 
     def sample(self, name: str, **chosen: Any) -> np.ndarray:

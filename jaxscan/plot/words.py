@@ -76,9 +76,14 @@ def orderly(code: Code, words: np.ndarray, pairs: np.ndarray) -> bool:
     pairs = pairs[:, (code.periods(words) == 0)[pairs].all(axis=0)]
     if not pairs.size:
         return False
-    beginnings = np.unique(code.cut(words, 0, min(_BEGINNING, code.length)), return_inverse=True)[1][pairs]
-    shares = np.bincount(beginnings.ravel()) / beginnings.size
-    return bool(_hang_together(np.mean(beginnings[0] == beginnings[1]), shares @ shares))
+    for length in range(min(_BEGINNING, code.length), 1, -1):
+        beginnings = np.unique(code.cut(words, 0, length), return_inverse=True)[1][pairs]
+        chance = np.sum((np.bincount(beginnings.ravel()) / beginnings.size) ** 2)
+        if chance > 0.9 and length < _BEGINNING:  # These symbols are much the same everywhere, and the next was noise.
+            return False
+        if _hang_together(np.mean(beginnings[0] == beginnings[1]), chance):
+            return True
+    return False
 
 
 def bands(code: Code, words: np.ndarray, sizes: np.ndarray, pairs: np.ndarray) -> np.ndarray:

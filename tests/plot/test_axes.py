@@ -1,6 +1,7 @@
 """Every point is drawn at its true place, under a true label, whatever the grid and wherever it is kept."""
 
 import itertools
+import json
 import subprocess
 import sys
 import tracemalloc
@@ -135,13 +136,18 @@ def test_a_large_store_is_never_loaded_whole(tmp_path, monkeypatch, see):
         ("K_max", r"$K_{\mathrm{max}}$"),
         ("μ2", "$μ_{2}$"),
         ("lambda_", r"$\lambda$"),
-        ("growth_rate", "growth_rate"),
+        ("growth_rate", "growth rate"),
+        ("mean_x", "mean $x$"),
+        ("w[2]", "$w_{2}$"),
+        ("A[0,1]", "$A_{0,1}$"),
+        ("k1[0]", "$(k_{1})_{0}$"),
+        ("gain[3]", "gain$_{3}$"),
         ("frac", "frac"),
-        ("a__b", "a__b"),
+        ("a__b", "$a$ $b$"),
     ],
 )
 def test_symbols(name, shown):
-    assert labels.symbol(name) == shown
+    assert labels.Names({})(name) == shown
 
 
 parts = st.sampled_from(["rho", "Omega", "upsilon", "_", "a", "Z", "1", "07", "ς", "Ξ", "é", "max", "frac", "$", "\\"])
@@ -155,7 +161,35 @@ def test_any_name_is_valid_mathtext_or_stays_text(name):
         assert name.isidentifier()
         assert MathTextParser("path").parse(shown).width > 0
     else:
-        assert shown.replace(r"\$", "$") == name
+        assert shown.replace(r"\$", "$") in (name, name.replace("_", " ").strip()) or "__" in name
+
+
+pieces = st.sampled_from(["$", "$", "a", "_", "^", "{", "}", "\\", r"\frac", r"\rho", " ", "\n", "%"])
+
+
+@settings(max_examples=60)
+@given(st.lists(pieces, min_size=1, max_size=6).map("".join))
+@example("$a^b^c$")
+@example("in $")
+@example("\\")
+def test_no_label_breaks_a_figure(label):
+    names = labels.Names({"labels": json.dumps({"w": label})})
+    for text in names("w"), names("w[1]"), f"{names('w')} = 1, {names('w')}, {names('rho')}":
+        for line in filter(is_math_text, text.split("\n")):
+            assert MathTextParser("path").parse(line).width > 0
+
+
+def test_a_models_labels_are_used_everywhere(made_up, see):
+    given = {"made_up": "Rössler's model", "a": "$a_1$ (per day)", "w": r"$\omega$", "y": "fox", "c": r"$\nope$"}
+    result = made_up({"a": [1, 2], "w[2]": [1, 2], "c": [3]}, extinct=[False, True], maximum=1)
+    result = result.assign_attrs(labels=json.dumps(given))
+    picture = see(js.plot.regimes(result))
+    assert (picture.ax.get_xlabel(), picture.ax.get_ylabel()) == ("$a_1$ (per day)", r"$\omega_{2}$")
+    assert (picture.ax.get_title(), picture.legend[-1]) == (r"\$\nope\$ = 3", "fox extinct")
+    assert js.plot.variable(result, "maximum", component="y").colorbar.ax.get_ylabel() == "maximum of fox"
+    assert js.plot.overview(result).get_suptitle() == "Rössler's model"
+    result["total_mass"] = result["cycle_time"].assign_attrs(long_name="time average of total_mass")
+    assert js.plot.variable(result, "total_mass").colorbar.ax.get_ylabel() == "time average of total mass"
 
 
 def test_the_first_axis_is_horizontal_and_fixed_values_make_the_title(made_up):

@@ -9,8 +9,8 @@ import pytest
 from matplotlib.backend_bases import MouseButton, MouseEvent, NavigationToolbar2
 
 import jaxscan as js
-from jaxscan.plot import explorer as module
 from jaxscan.regime import Regime
+from jaxscan.sweep import recall as module
 
 AXES = {"a": np.linspace(1, 4, 16), "d": np.linspace(1, 5, 9)}
 
@@ -20,10 +20,10 @@ def plane():
     return js.scan(js.models.lotka_volterra_map, AXES)
 
 
-def drag(figure, start, end=None, button=MouseButton.LEFT):
+def drag(figure, start, end=None, button=MouseButton.LEFT, panel=0):
     """Press at one point of the map and release at another, or at the same."""
     figure.draw_without_rendering()
-    first, last = figure.axes[0].transData.transform([start, end or start])
+    first, last = figure.axes[panel].transData.transform([start, end or start])
     canvas, held = (
         figure.canvas,
         {"buttons": {button}} if hasattr(MouseEvent("", figure.canvas, 0, 0), "buttons") else {},
@@ -159,3 +159,36 @@ def test_a_forced_orbit_keeps_its_phase():
     drag(explorer.figure, (1, 2))
     time = explorer.orbit["time"].values
     assert explorer.orbit["state"].values[:, 0] == pytest.approx(np.cos(time) + np.sin(time), abs=1e-5)
+
+
+@js.discrete_map(state={"x": [-1.0]}, params={"w": [0.0, 1.0]})
+def switch(u, p):
+    """With w[1] = 1 it has two stable states, for |w[0]| < 2 / sqrt(27) = 0.385."""
+    return u + 0.2 * (p.w[0] + p.w[1] * u - u**3)
+
+
+@pytest.mark.slow
+def test_a_followed_scan_keeps_its_branches():
+    explorer = js.explore(js.scan(switch, {"w[0]": np.linspace(-1, 1, 11), "w[1]": [1, 1.1]}, follow="w[0]"), switch)
+    for index, (sweep, state) in enumerate([("up", -1), ("down", 1)]):
+        drag(explorer.figure, (0, 1), panel=index)
+        assert heading(explorer.figure) == f"$w_{{0}}$ = 0, $w_{{1}}$ = 1, {sweep}\nfixed point"
+        assert explorer.orbit["state"].values[-1] == pytest.approx(state, abs=1e-5)
+    explorer.figure.axes[1].set(xlim=(-0.1, 0.1), ylim=(1, 1.1))
+    assert abs(explorer.result["w[0]"]).max() < 0.1
+    assert (np.sign(explorer.result["final_state"].values.reshape(2, -1)).T == [-1, 1]).all()
+    assert explorer.figure.axes[0].get_xlim() == (-0.1, 0.1)
+
+
+@pytest.mark.slow
+def test_a_zoom_computes_the_measurement_in_view():
+    measure = {"w": js.measure.rotation("theta")}
+    result = js.scan(js.models.circle_map, {"omega": [0, 0.5, 1], "K": [0.9, 1]}, measure=measure)
+    explorer = js.explore(result, kind="w")
+    explorer.figure.axes[0].set(xlim=(0.48, 0.52), ylim=(0.95, 1))
+    assert explorer.result["w"].values == pytest.approx(0.5)  # At K = 1 this tongue reaches from 0.463 to 0.537.
+    assert [text.get_text() for text in explorer.figure.axes[0].texts] == [r"$\frac{1}{2}$"]
+    with pytest.raises(js.JaxscanError, match="Pass measure="):
+        js.explore(result.assign_attrs(measure='{"w": "rotation(function)"}'), kind="w")
+    with pytest.raises(js.JaxscanError, match="Pass the same measure="):
+        js.explore(result, kind="w", measure={"w": js.measure.rotation("theta", circumference=2)})

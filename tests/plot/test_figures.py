@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.colors import to_rgb
 
 import jaxscan as js
-from jaxscan.plot import mortality, palette, portrait
+from jaxscan.plot import closeup, mortality, palette
 from jaxscan.plot.view import View
 from jaxscan.regime import Regime
 
@@ -45,13 +45,22 @@ def warmth(colour):
     ids=["normal", "protanopia", "deuteranopia", "tritanopia"],
 )
 def test_regimes_stay_apart_under_colour_blindness(vision):
-    rgb = np.array([to_rgb(colour) for colour in palette.REGIMES.values()])
+    lab = perceived(palette.REGIMES.values(), vision)
+    assert min(np.linalg.norm(a - b) for a, b in itertools.combinations(lab, 2)) > 10  # 2.3 is just noticeable
+    for colours in palette.APERIODIC, palette.BEHIND_LINES:
+        greys = [colours[Regime.CHAOTIC], colours[Regime.HYPERCHAOTIC], palette.NO_VALUE]
+        undecided, *others = perceived([colours[Regime.UNDECIDED], *greys], vision)
+        assert np.linalg.norm(others - undecided, axis=1).min() > 20
+
+
+def perceived(colours, vision):
+    """In CIELAB."""
+    rgb = np.array([to_rgb(colour) for colour in colours])
     seen = np.clip(np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92) @ np.transpose(vision), 0, 1)
     to_xyz = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
     xyz = seen @ to_xyz.T / to_xyz.sum(axis=1)
     x, y, z = np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116).T
-    lab = np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])
-    assert min(np.linalg.norm(a - b) for a, b in itertools.combinations(lab, 2)) > 10  # 2.3 is just noticeable
+    return np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])
 
 
 def test_extinction_is_hatched_and_named(made_up, see):
@@ -180,9 +189,9 @@ def test_curves_lie_on_top_and_leave_the_view_alone(made_up, see):
 @pytest.mark.parametrize(
     ("grid", "panels", "title"),
     [
-        (PLANE, 3, "made_up"),
-        ({"a": range(3), "start": range(2)}, 3, "made_up"),
-        (PLANE | {"c": range(50)}, 18, "made_up (6 of 50 panels)"),
+        (PLANE, 3, "Made up"),
+        ({"a": range(3), "start": range(2)}, 3, "Made up"),
+        (PLANE | {"c": range(50)}, 18, "Made up (6 of 50 panels)"),
     ],
 )
 def test_the_overview(made_up, grid, panels, title):
@@ -240,4 +249,4 @@ def test_angles_and_variables_that_change_sign_do_not_die_out(made_up, traits, l
     for draw, first in (js.plot.regimes, "fixed point"), (js.plot.extinction, "none extinct"):
         assert [text.get_text() for text in draw(result).axes.get_legend().get_texts()] == [first, *named]
     point = result.isel(dict.fromkeys(PLANE, -1))
-    assert portrait.describe(point, mortality.mortal(View(result))) == ", ".join(["fixed point", *named])
+    assert closeup.describe(point, mortality.mortal(View(result))) == ", ".join(["fixed point", *named])
