@@ -1,7 +1,7 @@
 """`make bench`: jaxscan beside its peers, and how it scales. Writes results/bench.md and results/bench.png.
 
 Name sections as arguments to run only those: planes, peers, resets, stiff, large, complex, precision, scaling,
-overheads. It pins to a core, and so needs Linux.
+overheads, sweeps. It pins to a core, and so needs Linux.
 """
 
 import contextlib
@@ -24,6 +24,7 @@ import numpy as np
 import peers
 import release
 import stiff
+import sweeps
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
@@ -90,6 +91,12 @@ def rows_of(workload, points):
 def compare_release():
     with on_cores(len(CORES)):
         table(f"Beside the first release, on {len(CORES)} cores", release.COLUMNS, release.release_rows())
+
+
+def compare_sweeps():
+    with on_cores(len(CORES)):
+        table(f"Following an axis, on {len(CORES)} cores", sweeps.FOLLOW_COLUMNS, sweeps.follow_rows())
+        table(f"Refining a plane, on {len(CORES)} cores", sweeps.REUSE_COLUMNS, sweeps.reuse_rows())
 
 
 def compare_peers(axes):
@@ -241,6 +248,7 @@ def main(sections):
         "precision": lambda: compare_precision(bottom[0]),
         "scaling": lambda: measure_scaling(*bottom[1:]),
         "overheads": measure_overheads,
+        "sweeps": compare_sweeps,
     }
     for name in sections or steps:
         steps[name]()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxscan.errors import listing
 from jaxscan.store.layout import LISTING, Layout, listed
 from jaxscan.traits import Traits
 
@@ -89,4 +90,10 @@ def _first_change(name: str, old: object, new: object) -> str:
         key = next((key for key in old if old[key] != new[key]), None)
         if key is not None:
             return f"its {name} has {key} = {old[key]}, not {new[key]}"
-    return f"its {name} is {old}, not {new}"
+    if isinstance(old, dict) and isinstance(new, dict) and list(old) != list(new):
+        return f"its {name} has {listing(old)}, not {listing(new)}"
+    if name == "initial" and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for i, (before, now) in enumerate(zip(old, new, strict=True)):
+            if before != now:
+                return _first_change(f"initial[{i}]", before, now)
+    return f"its {name} is {old!s:.400}, not {new!s:.400}"

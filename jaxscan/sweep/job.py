@@ -207,4 +207,4 @@ def prepare(
     methods = chosen.solver, chosen.section, (Ranges(), *added), findings.switches
     system = System(model, traits, dtype, chosen.exponents, rank, *methods)
     followed = lines.make(grid, given.get("follow"), system)
-    return Job(grid, chosen, system, findings, Call(model, grid.axes, params, initial, given, extra), followed)
+    return Job(grid, chosen, system, findings, Call(model, grid.axes, *grid.fixed(), given, extra), followed)

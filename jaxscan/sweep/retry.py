@@ -36,6 +36,9 @@ def command(result: xr.Dataset, changes: Mapping[str, Any], words: Sequence[str]
     starts, paths = json.loads(result.attrs["initial"]), _paths(result)
     hidden = {*json.loads(result.attrs["params"]), *(starts[0] if isinstance(starts, list) else starts)}
     sets = [word for name, x in changes.items() for word in ("--set", f"{'run.' * (name in hidden)}{name}={x}")]
+    replaced = {word.partition("=")[0] for word in sets[1::2]}
+    stale = {i for i, word in enumerate(words) if words[i - 1] == "--set" and word.partition("=")[0] in replaced}
+    words = [word for i, word in enumerate(words) if not {i, i + 1} & stale]
     reuse = ["--reuse", paths["reuse"]] if "reuse" in paths else []
     return shlex.join([*words, *sets, *reuse, "--out", paths["store"]])
 

@@ -50,7 +50,7 @@ def shares(result: xr.Dataset, command: Sequence[str] | None = None) -> list[str
     elif "source" in result.encoding:
         causes = set(reasons) or ({Reason.UNSETTLED, Reason.LONG_CYCLE} if counts[Regime.UNDECIDED] else set())
         if changes := retry.budgets(result.attrs, causes):
-            how = "scan again" if "follow" in result.attrs else "compute only the points without a label again"
+            which = "scan again" if "follow" in result.attrs else "compute only the points without a label again"
             again = retry.command(result, changes, command) if command else retry.call(result, changes)
-            lines += [f"To {how}, with more time:", f"  {again}"]
+            lines += [f"To {which}, with more time (exactly on a bifurcation, no time is enough):", f"  {again}"]
     return lines

@@ -184,7 +184,7 @@ def test_the_advice_settles_a_slow_point(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     old = js.scan(LOGISTIC, {"a": [2.5, 3.00002]}, max_duration=200_000, store="it's.zarr")
     assert labels(old) == ["fixed_point", "undecided"]
-    words = shlex.split(summary.shares(old, ["jaxscan", "run", "a b.toml"])[-1])
+    words = shlex.split(summary.shares(old, ["jaxscan", "run", "a b.toml", "--set", "max_duration=2e5"])[-1])
     assert words[2:] == [
         "a b.toml",
         "--set",

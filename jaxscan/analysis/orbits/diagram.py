@@ -10,6 +10,7 @@ from jaxscan.analysis.orbits.follow import MAX_NUMBERS, Event, Follower, Status,
 from jaxscan.errors import JaxscanError, check_axis_names, choose, count, warn
 from jaxscan.model import Axes, Model, Section, Values
 from jaxscan.point import onward
+from jaxscan.sweep.grid import Start
 from jaxscan.sweep.job import Job
 
 _RECORDS: dict[str, Event] = {"maxima": "maxima", "crossings": "crossings", "iterates": "samples"}
@@ -27,7 +28,7 @@ def orbit_diagram(
     observe: str | None = None,
     section: Section | None = None,
     params: Values = None,
-    initial: Values = None,
+    initial: Start = None,
     transient: float | None = None,
     duration: float | None = None,
     max_steps: int | None = None,
