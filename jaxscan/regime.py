@@ -4,6 +4,8 @@ import enum
 
 
 class Regime(enum.IntEnum):
+    """The codes in a result's `regime`, as in `result.regime == js.Regime.CHAOTIC`."""
+
     PENDING = 0
     FIXED_POINT = 1
     PERIODIC = 2

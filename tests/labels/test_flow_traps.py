@@ -295,3 +295,14 @@ def test_extinction_like_a_power_of_time():
     assert js.scan(js.models.leslie_gower_chain, params={"c0": 0.015}).extinct.values.tolist() == [False, False, True]
     crowded = js.scan(cubic, {"linear": [0, 1e-7]}, params={"square": -1}, transient=100, duration=1000)
     assert crowded.extinct[:, 0].values.tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_phases_that_go_round_do_not_hide_chaos():
+    """Four Kuramoto oscillators are chaotic just below locking (Popovych, Maistrenko and Tass, 2005)."""
+
+    @js.flow(state={"theta": np.linspace(0.3, 2, 4)}, params={"K": 1.0}, angles={"theta": 2 * np.pi})
+    def kuramoto(t, u, p):
+        return np.linspace(-1, 1, 4) + p.K / 4 * jnp.sum(jnp.sin(u[None] - u[:, None]), axis=1)
+
+    assert (js.scan(kuramoto, {"K": np.linspace(1.0, 1.2, 5)}).regime == js.Regime.CHAOTIC).all()

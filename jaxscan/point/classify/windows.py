@@ -151,7 +151,8 @@ def judge(system: System, point: Point, window: Window, peak: Array, u: Array, a
     whole, early, late, zeros = window.whole(system), window.early, window.late, system.traits.zero_exponents
     errors, own = window.tally.errors(whole.time), extinction.own_exponents(system, absent)
     drifting = jnp.abs(whole.growth.sizes) > _TREND * errors.sizes + _DRIFT
-    falling, rising = drifting & (whole.growth.sizes < 0), drifting & (whole.growth.sizes > 0)
+    # An angle that goes round seems to grow, because the turns that it loses between rounds are not counted.
+    falling, rising = drifting & (whole.growth.sizes < 0), drifting & (whole.growth.sizes > 0) & ~system.space.angles
     extinct = extinction.extinct(system, point, u, late.range, peak, falling) & ~rising
     declining = whole.growth.sizes < -_TREND * errors.sizes - _DECLINE
     extinct |= extinction.dwindling(system, point, u, late.range, peak, declining)
