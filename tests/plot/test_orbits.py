@@ -27,6 +27,7 @@ def diagram(a, values, **attrs):
     return xr.Dataset({"value": (dims, values)}, coords, {"model": "made_up", "observe": "x1", **attrs})
 
 
+@pytest.mark.slow
 def test_the_logistic_diagram_with_its_exponent():
     axes = {"a": [2.5, 3.2]}
     logistic = js.models.logistic_map
@@ -91,6 +92,7 @@ def test_a_portrait_shows_the_chosen_variables(count, variables, shown):
     assert (line.axes.get_ylabel(), line.get_linestyle()) == (f"${shown.split()[1]}$", "-")
 
 
+@pytest.mark.slow
 def test_a_map_of_one_variable_gives_its_graph():
     (dots,) = js.plot.portrait(js.trajectory(js.models.logistic_map, duration=100))
     x, y = dots.get_data()
@@ -118,6 +120,7 @@ def test_an_angle_that_swings_about_zero_stays_in_one_piece():
     assert line.get_xdata() == pytest.approx(np.sin(time))
 
 
+@pytest.mark.slow
 def test_a_trajectory_knows_its_angles():
     assert json.loads(js.trajectory(js.models.circle_map, duration=5).attrs["traits"])["angles"] == {"theta": 1}
 
