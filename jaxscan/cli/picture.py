@@ -59,7 +59,7 @@ def save(result: xr.Dataset, kind: str, path: Path) -> None:
         plt.gcf().savefig(path, dpi="figure" if kind == "overview" else 300)
     except JaxscanError as error:
         # The plotting functions advise in terms of Python calls. Here the same is done with --select.
-        advice = re.sub(r"result\.isel\((\w+)=.*\)|(component)='\w+'", r"--select \1\2=VALUE", str(error))
+        advice = re.sub(r"result\.isel\(\{?'?([^=':]+)[=':].*\)|(component)='.+'", r"--select \1\2=VALUE", str(error))
         raise JaxscanError(advice) from error
     finally:
         plt.close("all")
