@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import cloudpickle
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,6 +58,21 @@ def test_an_affine_map_against_its_eigenvalues(tmp_path):
 
     stored = result.final_state.isel({"A[0,1]": 1, "b[1]": 0})
     assert list(grid.make(affine, None, None, stored).starts[0].values()) == stored.values.tolist()
+
+
+def test_a_line_of_entries_is_reused():
+    old = js.scan(affine, {"b[0]": [1.0, 3.0]}, params={"A": A / 2})
+    new = js.scan(affine, {"b[0]": [1.0, 2.0, 3.0]}, params={"A": A / 2}, reuse=old)
+    np.testing.assert_allclose(new.final_state.T, np.linalg.solve(np.eye(2) - A / 2, [[1, 2, 3], [2, 2, 2]]))
+    with pytest.raises(js.JaxscanError, match=r"A\[0,0\] = 0.25, not 0.5"):
+        js.scan(affine, {"b[0]": [1.0]}, reuse=old)
+
+
+def test_a_model_and_its_start_travel_to_a_worker(ends):
+    points = grid.make(affine, {"A[0,0]": [0.0]}, {"A": jnp.eye(2)}, [ends[0]])
+    model, params, initial = cloudpickle.loads(cloudpickle.dumps((affine, *points.fixed())))
+    assert model.params["A"].tolist() == A.tolist()
+    assert grid.make(model, points.axes, params, initial).record() == points.record()
 
 
 def test_the_tools_record_labels():

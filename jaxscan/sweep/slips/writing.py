@@ -113,8 +113,8 @@ def _reason(model: Model, error: Exception) -> str:
     if by_name and by_name[1] in model.state:
         names = [] if model.state.arrays else list(model.state)
         unpacked = f", or unpack it: {', '.join(names)} = u" if 1 < len(names) <= 8 else ""
-        fix = f"Write {_within_u(model, by_name[1])}{unpacked}."
-        return f"it asks for the variable {by_name[1]} by name, but u is a plain array. {fix}"
+        instead = _within_u(model, by_name[1]) + unpacked
+        return f"it asks for the variable {by_name[1]} by name, but u is a plain array. Write {instead}."
     if by_name and by_name[1] in model.params and not isinstance(error, JaxscanError):
         return f"it looks for the parameter {by_name[1]} in the wrong place. Write p.{by_name[1]}."
     if isinstance(error, TypeError) and re.search(r"\bxor\b|for \^", text):
