@@ -140,9 +140,10 @@ def describe(name, member, names):
             yield section.value
         elif section.kind.value == "parameters":
             yield arguments(member, names)
+        elif section.kind.value == "attributes":
+            yield table(["Attribute", "Meaning"], [(f"`{item.name}`", item.description) for item in section.value])
     if not entries(member, "parameters"):
         yield arguments(member, names)
-    yield table(["Attribute", "Meaning"], [(f"`{key}`", text) for key, text in entries(member, "attributes").items()])
     if member.is_class and "enum.IntEnum" in map(str, member.bases):
         codes = [(f"`{key}`", str(code.value)) for key, code in member.attributes.items() if key.isupper()]
         yield table(["Member", "Code"], codes)

@@ -29,11 +29,17 @@ FIGURE = "ax=None, curves=None, overlay=None"
 
 SIGNATURES = {
     "flow": "*, state, params=None, positive=False, observe=None, section=None, forcing_period=None, angles=None, "
-    "defaults=None",
-    "discrete_map": "*, state, params=None, angles=None, defaults=None",
+    "defaults=None, labels=None",
+    "discrete_map": "*, state, params=None, angles=None, defaults=None, labels=None",
     "Section": "function, direction=1",
     "scan": f"model, axes=None, *, {ORBIT}, {CROSSINGS}, {SOLVER}, max_duration=None, early_exit=None, "
-    "max_period=None, exponents=None, averages=None, engine=None, dtype=None, store=None, client=None, progress=None",
+    "max_period=None, exponents=None, averages=None, engine=None, dtype=None, store=None, client=None, progress=None, "
+    "measure=None, follow=None, reuse=None",
+    "open": "path",
+    "measure.extremes": "variable",
+    "measure.kneading": "variable, symbols=24, *, at=None, borders=0.0, skip=0, search=0",
+    "measure.rotation": "variable, *, circumference=None",
+    "measure.spikes": "variable, threshold=0.0, *, gap=None",
     "verify": "result, model=None, *, points=200, section=None, solver=None",
     "explore": "result, model=None, *, kind='regimes', section=None, solver=None",
     "bifurcation_curve": "model, kind, axes, *, params=None, initial=None",
@@ -52,8 +58,10 @@ SIGNATURES = {
     "plot.attractors": f"result, *, {FIGURE}",
     "plot.extinction": f"result, *, {FIGURE}",
     "plot.lyapunov": f"result, *, exponent=None, limits=None, {FIGURE}",
+    "plot.orbit_diagram": "diagram, scan=None, *, ax=None",
     "plot.overview": "result, *, curves=None",
     "plot.periods": f"result, *, {FIGURE}",
+    "plot.portrait": "orbit, variables=None, *, ax=None",
     "plot.regimes": "result, *, ax=None, curves=None, overlay='extinction'",
     "plot.variable": f"result, name, *, component=None, limits=None, log=False, cmap='viridis', {FIGURE}",
 }
@@ -61,12 +69,14 @@ SIGNATURES = {
 # Each built-in model has a kind, an observed variable, and its variables and parameters in order with their defaults.
 DENG = "zeta=0.02 epsilon=0.375 beta1=0.26 beta2=0.5 delta1=0.2 delta2=0.18 sigma1=0 sigma2=0.1"
 MODELS = {
+    "circle_map": ("map", "theta", "theta=0.1", "omega=0.5 K=1"),
     "deng_chain": ("flow", "x", "x=0.5 y=0.2 z=0.2", DENG),
     "deng_map": ("map", "x", "x=0.5 y=0.2 z=0.2", f"{DENG} h=0.01"),
     "duffing": ("flow", "x", "x=0.1 v=0.25", "gamma=0.3 delta=0.2 omega=1"),
     "gilpin": ("flow", "x1", "x1=100 x2=100 x3=100", "k=1"),
     "hastings_powell": ("flow", "z", "x=0.76 y=0.16 z=9.9", "a1=5 b1=3 a2=0.1 b2=2 d1=0.4 d2=0.01"),
     "henon_map": ("map", "x", "x=0.1 y=0.1", "a=1.4 b=0.3"),
+    "hindmarsh_rose": ("flow", "x", "x=-1 y=-5 z=2", "a=1 b=3 c=1 d=5 s=4 x_rest=-1.6 r=0.006 I=3.25"),
     "leslie_gower_chain": (
         "flow",
         "z",
@@ -98,7 +108,7 @@ COMMANDS = {
     "bench": ([], {"--out": ".", "--quick": False}),
 }
 
-# Between them, the two scan files use every key.
+# Between them, the two scan files use every key of release 0.1. tests/cli has those that came later.
 FLOW_SCAN = """
 model = "own.py:spiral"
 [parameters]
@@ -193,8 +203,8 @@ def assert_in_order(released, current):
 
 def test_names_are_exported():
     errors = ["JaxscanError", "JaxscanWarning"]
-    exported = {*js.__all__, *(f"plot.{name}" for name in js.plot.__all__)}
-    assert {*SIGNATURES, *errors, "models", "plot"} <= exported
+    exported = {*js.__all__, *(f"{part}.{name}" for part in ("measure", "plot") for name in getattr(js, part).__all__)}
+    assert {*SIGNATURES, *errors, "Model", "Regime", "measure", "models", "plot"} <= exported
     assert set(MODELS) <= set(js.models.__all__)
 
 

@@ -18,7 +18,7 @@ def local(out: Path, option: str = "--out") -> Path:
 
 
 def default_store(usual: Path, reused: Path | None) -> Path:
-    """A store that is reused is only read, so plane.zarr gives way to plane-2.zarr, in which the same command resumes."""
+    """A reused store is only read, so plane.zarr gives way to plane-2.zarr, in which the same command resumes."""
     return usual.with_stem(f"{usual.stem}-2") if reused and usual.resolve() == reused.resolve() else usual
 
 
