@@ -75,7 +75,7 @@ def run(
     elapsed = console.duration(time.perf_counter() - began)
     rows = [*describe.reused(result.attrs), describe.engine(result.attrs), ("time", elapsed), ("store", store)]
     options = [*(("--set", text) for text in overrides or ()), ("--follow", follow), ("--scheduler", scheduler)]
-    again = console.command("run", file, *(word for option in options if option[1] for word in option))
+    again = console.command("run", file, *(word for flag, text in options if text for word in (flag, text)))
     say(*summary.shares(result, again), "", *console.table(rows))
 
 

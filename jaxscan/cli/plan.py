@@ -69,8 +69,8 @@ class Plan:
     def __init__(self, model: Model, loader: Loader) -> None:
         self.model, self.loader = model, loader
         self.names = [*model.params, *model.state]
+        self.arrays = [*model.params.arrays, *model.state.arrays]  # `names` has only their entries.
         self.axes: dict[str, _Range | list[float]] = {}
-        self.arrays = [*model.params.arrays, *model.state.arrays]
         self.params: dict[str, object] = {}
         self.starts: list[dict[str, object]] = []
         self.several = False  # Whether the starts were given as a list, even a list of one.
@@ -103,12 +103,14 @@ class Plan:
         else:
             raise JaxscanError(f"The axis {name} needs at least one value, or {{ start = 1, stop = 4, num = 256 }}.")
 
+    def _declared(self, name: str) -> Table:
+        return self.model.params if name in self.model.params else self.model.state
+
     def _fixed(self, name: str, value: object) -> object:
         if name in self.arrays:
-            table, what = (
-                (self.model.params, "parameter") if name in self.model.params else (self.model.state, "variable")
-            )
-            table.changes({name: (array := _numbers(value, f"An entry of {name}"))}, what)  # This checks its shape.
+            array = _numbers(value, f"An entry of {name}")
+            what = "parameter" if name in self.model.params else "variable"
+            self._declared(name).changes({name: array}, what)  # This checks its shape.
             return array
         if name in self.axes:
             raise JaxscanError(f"{name} is an axis and also has a value here. Remove one of the two.")
@@ -163,15 +165,13 @@ class Plan:
         if written.startswith(("[", "{")):
             value = document.parse(f"value = {written}", "its value").tables["value"]
         head, dot, tail = (part.strip("\"'") for part in key.partition("."))
-        of_axis = spelling.match(tail, _RANGE) and (head.casefold() != "measure" or spelling.match(head, self.axes))
+        of_axis = spelling.match(head, self.axes) and spelling.match(tail, _RANGE)
         if not dot:
             self._override_name(head, value)
-        elif head.casefold() == "run" and not of_axis:
+        elif not of_axis and head.casefold() == "run":
             self.set_setting(setting(tail), value, Path())
-        elif head.casefold() == "measure" and not of_axis:
+        elif not of_axis and head.casefold() == "measure":
             self._override_measurement(tail, value)
-        elif spelling.match(head, self.measure) and not (of_axis and spelling.match(head, self.axes)):
-            self._override_measurement(key, value)
         else:
             name = spelling.name(head, self.axes, "axis")
             if not isinstance(axis := self.axes[name], _Range):
@@ -180,16 +180,13 @@ class Plan:
 
     def _override_name(self, key: str, value: object) -> None:
         """One value fixes a name, even if it was an axis. A list or a range makes it an axis, unless it is an array."""
-        known = dict.fromkeys([*self.names, *self.arrays, *SETTINGS])
-        name = spelling.match(key, known) or spelling.name(
-            key, [*self.names, *SETTINGS], "parameter, variable or setting"
-        )
-        if name not in self.model.params and name not in self.model.state:
+        known = dict.fromkeys([*self.names, *SETTINGS])
+        name = spelling.match(key, {*known, *self.arrays})
+        name = name or spelling.name(key, known, "parameter, variable or setting")
+        if name not in (declared := self._declared(name)):
             self.set_setting(name, value, Path())
             return
-        declared, tables = (
-            (self.model.params, [self.params]) if name in self.model.params else (self.model.state, self.starts)
-        )
+        tables = [self.params] if declared is self.model.params else self.starts
         for table in tables:
             for entry in declared.entries(name):
                 table.pop(entry, None)

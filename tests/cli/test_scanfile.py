@@ -345,7 +345,7 @@ def test_measurements_take_names_numbers_and_code():
     ("override", "name", "expected"),
     [
         ("measure.s.threshold=25", "s", measure.spikes("z", 25)),
-        ("s.gap=2", "s", measure.spikes("z", 30, gap=2)),
+        ("Measure.s.gap=2", "s", measure.spikes("z", 30, gap=2)),
         ("measure.k={kind=kneading, variable=y, at=maxima}", "k", measure.kneading("y", at="maxima")),
         ("measure.e={kind=extremes, variable=y}", "e", measure.extremes("y")),
     ],
@@ -499,7 +499,7 @@ def test_a_damaged_file_loads_or_gets_a_clear_error(changes, encoding):
 
 _TABLES = ["parameters", "axes", "initial", "run", "averages", "measure"]
 _KEYS = [*_TABLES, "model", "rho", "x", "x[0]", "start", "stop", "num", "log", "store", "solver", "observe", "duration"]
-_KEYS += ["progress", "follow", "reuse", "kind", "variable", "borders", "at", "measure.x", "measure.x.at", "x.skip"]
+_KEYS += ["progress", "follow", "reuse", "kind", "variable", "borders", "at", "measure.x", "measure.x.at", "rho.num"]
 _LEAVES = [0, 1, -5, 2.5, 1e300, 5e-324, math.inf, math.nan, True, False, "", "kneading", "spikes", "x", "rho"]
 
 
