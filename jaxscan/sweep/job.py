@@ -180,11 +180,10 @@ class Job:
         evaluations = (limits.transient + limits.duration) * (1 if system.traits.discrete else 8)
         work = evaluations * system.size * (1 + system.rank)
         by_time, by_memory = 4e9 / work, 2**21 / (len(self.grid.params) + 7 * system.size + 15)
-        most = min(by_time, by_memory, 2**15)
-        points = int(max(min(most, self.grid.size / 16), 256))
-        return (
-            self.lines.tile(points, int(min(4 * by_time, by_memory, 2**15))) if self.lines else self.grid.tile(points)
-        )
+        points = int(max(min(by_time, by_memory, 2**15, self.grid.size / 16), 256))
+        if self.lines:  # Lanes stand idle at the end of each piece of a line, so these tiles may take longer.
+            return self.lines.tile(points, most=int(min(4 * by_time, by_memory, 2**15)))
+        return self.grid.tile(points)
 
 
 def prepare(

@@ -224,7 +224,9 @@ def _fill(
         ):
             for tile, values in results:
                 target.write(tile, values | assemble.attractors(job, values))
-                outcomes.note(tile[1:] if job.lines else tile, {k: x[0] if job.lines else x for k, x in values.items()})
+                if job.lines:  # The tile lies within one sweep, which is no dimension of the grid.
+                    tile, values = tile[1:], {name: array[0] for name, array in values.items()}
+                outcomes.note(tile, values)
                 failed += int(np.count_nonzero(values["regime"] == Regime.FAILED))
                 if report.variables(job.system).get("reason") is CLASSIFIER["reason"]:
                     reasons += np.bincount(values["reason"].ravel(), minlength=len(Reason))

@@ -29,7 +29,8 @@ def verify(
 
     They run in float64 with tolerances 100 times tighter and every cap on the step 4 times shorter, for 4 times as
     long, from a start that is moved by a relative 1e-7. A label holds if the regime, the period and the extinct
-    variables all come out the same. A point of a followed scan starts where it ended, and one that diverged is left out.
+    variables all come out the same. A point of a followed scan starts where it ended, and one that diverged is left
+    out.
 
     Args:
         result: A result of `scan`, or the path of its store.
