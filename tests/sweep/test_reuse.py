@@ -151,6 +151,7 @@ def test_what_is_no_whole_result_is_refused(old, spoil, message):
         js.scan(MAP, plane(3), **SHORT, reuse=spoil(old))
 
 
+@pytest.mark.slow
 def test_edits_are_noticed_and_a_wider_box_is_none():
     def scan(a, gain=1.0, power=2, **more):
         model = js.discrete_map(state={"x": 0.3}, params={"a": 2.0})(lambda u, p: gain * p.a * u * (1 - u))
@@ -239,6 +240,7 @@ def test_a_store_opens_as_a_result_that_needs_no_dask(tmp_path, monkeypatch):
             js.open(wrong)
 
 
+@pytest.mark.slow
 def test_entries_of_arrays_and_labels_are_safe_in_a_store(tmp_path):
     def model(**more):
         params = {"A": np.diag([0.5, 0.25]), "a": np.ones(2)}
