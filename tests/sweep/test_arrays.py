@@ -3,7 +3,6 @@
 import dataclasses
 import json
 
-import cloudpickle
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,6 +68,7 @@ def test_a_line_of_entries_is_reused():
 
 
 def test_a_model_and_its_start_travel_to_a_worker(ends):
+    cloudpickle = pytest.importorskip("cloudpickle")
     points = grid.make(affine, {"A[0,0]": [0.0]}, {"A": jnp.eye(2)}, [ends[0]])
     model, params, initial = cloudpickle.loads(cloudpickle.dumps((affine, *points.fixed())))
     assert model.params["A"].tolist() == A.tolist()
