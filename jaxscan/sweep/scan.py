@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 from tqdm.auto import tqdm
 
+from jaxscan import models
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.measure import Request
 from jaxscan.model import Axes, Model, Section, StateFunction, Values
@@ -124,8 +125,9 @@ def run(
         memory.check_room(plan)
     old = None if reuse is None else Reuse(job, reuse, path)
     attrs = job.attrs() | (old.record() if old else {})
-    # Figures read this. It depends on the values of the parameters, so it is no trait of the compiled system.
-    attrs["traits"] = json.dumps(json.loads(attrs["traits"]) | {"signed": signs.signed(job)}, ensure_ascii=False)
+    # Figures and summaries read these, which are no traits of the compiled system.
+    facts = {"signed": signs.signed(job), "built_in": getattr(models, job.grid.model.name, None) is job.grid.model}
+    attrs["traits"] = json.dumps(json.loads(attrs["traits"]) | facts, ensure_ascii=False)
 
     @functools.cache
     def start() -> Local | Cluster:
@@ -222,7 +224,9 @@ def _fill(
         ):
             for tile, values in results:
                 target.write(tile, values | assemble.attractors(job, values))
-                outcomes.note(tile[1:] if job.lines else tile, {k: x[0] if job.lines else x for k, x in values.items()})
+                if job.lines:  # The tile lies within one sweep, which is no dimension of the grid.
+                    tile, values = tile[1:], {name: array[0] for name, array in values.items()}
+                outcomes.note(tile, values)
                 failed += int(np.count_nonzero(values["regime"] == Regime.FAILED))
                 if report.variables(job.system).get("reason") is CLASSIFIER["reason"]:
                     reasons += np.bincount(values["reason"].ravel(), minlength=len(Reason))

@@ -59,12 +59,29 @@ def test_an_affine_map_against_its_eigenvalues(tmp_path):
     assert list(grid.make(affine, None, None, stored).starts[0].values()) == stored.values.tolist()
 
 
+def test_a_line_of_entries_is_reused():
+    old = js.scan(affine, {"b[0]": [1.0, 3.0]}, params={"A": A / 2})
+    new = js.scan(affine, {"b[0]": [1.0, 2.0, 3.0]}, params={"A": A / 2}, reuse=old)
+    np.testing.assert_allclose(new.final_state.T, np.linalg.solve(np.eye(2) - A / 2, [[1, 2, 3], [2, 2, 2]]))
+    with pytest.raises(js.JaxscanError, match=r"A\[0,0\] = 0.25, not 0.5"):
+        js.scan(affine, {"b[0]": [1.0]}, reuse=old)
+
+
+def test_a_model_and_its_start_travel_to_a_worker(ends):
+    cloudpickle = pytest.importorskip("cloudpickle")
+    points = grid.make(affine, {"A[0,0]": [0.0]}, {"A": jnp.eye(2)}, [ends[0]])
+    model, params, initial = cloudpickle.loads(cloudpickle.dumps((affine, *points.fixed())))
+    assert model.params["A"].tolist() == A.tolist()
+    assert grid.make(model, points.axes, params, initial).record() == points.record()
+
+
 def test_the_tools_record_labels():
     found = js.equilibria(affine, params={"b": [0, 1]})
     np.testing.assert_allclose(found.state[0], np.linalg.solve(np.eye(2) - A, [0, 1]))
     orbit = js.trajectory(affine, initial={"x": B}, transient=0, duration=1)
     np.testing.assert_allclose(orbit.state, [B, A @ B + B])
     assert json.loads(found.attrs["labels"]) == json.loads(orbit.attrs["labels"]) == {"A": "$M$"}
+    assert js.symbol_sequence(js.trajectory(affine, duration=3), [0.0]).attrs == {"labels": orbit.attrs["labels"]}
     assert "labels" not in js.trajectory(dataclasses.replace(affine, labels={}), duration=1).attrs
 
 
@@ -150,6 +167,13 @@ def test_two_oscillators_lock_where_the_coupling_exceeds_the_detuning():
     turning = js.scan(kuramoto([-0.5, 0.5]), {"K": [0.6, 1.25]}, params={"w": 2**0.5 + np.array([-0.5, 0.5])})
     assert turning.regime.values.tolist() == [js.Regime.QUASIPERIODIC, js.Regime.PERIODIC]
     assert turning.cycle_time[1] == pytest.approx(2 * np.pi / 2**0.5)
+
+
+def test_the_built_in_circle_map_has_its_tongues():
+    """At K = 1 it rests up to omega = 1 / 2 pi, and has period 2 from 0.4630172 to 0.5369828."""
+    result = js.scan(js.models.circle_map, {"omega": [0.158, 0.161, 0.462, 0.464, 0.536, 0.538]})
+    assert np.flatnonzero(result.regime == js.Regime.FIXED_POINT).tolist() == [0]
+    assert np.flatnonzero(result.period == 2).tolist() == [3, 4]
 
 
 @pytest.mark.slow
