@@ -1,5 +1,7 @@
 """True behaviour or artefact? Compute a sample of a result again, more carefully, and see which labels hold."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -27,7 +29,8 @@ def verify(
 
     They run in float64 with tolerances 100 times tighter and every cap on the step 4 times shorter, for 4 times as
     long, from a start that is moved by a relative 1e-7. A label holds if the regime, the period and the extinct
-    variables all come out the same. A point of a followed scan starts where it ended, and one that diverged is left out.
+    variables all come out the same. A point of a followed scan starts where it ended, and one that diverged is left
+    out.
 
     Args:
         result: A result of `scan`, or the path of its store.
@@ -41,7 +44,7 @@ def verify(
         whether it lies on a `border`, and whether its label `holds`.
     """
     result, points = reader.open_result(result), count(points, "points")
-    arguments = recall(result, model, section, solver) | {"dtype": "float64"}
+    arguments: dict[str, Any] = recall(result, model, section, solver) | {"dtype": "float64"}
     found, axes, params, initial = (arguments.pop(name) for name in ("model", "axes", "params", "initial"))
     if followed := arguments.get("follow"):
         axes = {followed: np.ravel(params.pop(followed))} | axes if followed in params else axes
