@@ -66,9 +66,9 @@ def variable(
     if kind == "kneading":
         if limits:
             raise JaxscanError(f"{name} holds sequences, which have no scale. Choose a part of them with symbols=.")
-        found = kneadings.read(view, name, values, symbols)
+        found, part = kneadings.read(view, name, values, symbols)
         canvas = Canvas(view, ax, curves, overlay, strip=True)
-        return canvas.finish(kneadings.draw(canvas, found, label, style, own))
+        return canvas.finish(kneadings.draw(canvas, found, label + part, style, own))
     if symbols is not None:
         raise JaxscanError(f"symbols chooses a part of a kneading, and {name} is not drawn as one. Leave it out.")
     values = np.where((view.regime == Regime.PENDING) | (values == attrs.get("blank", np.nan)), np.nan, values)

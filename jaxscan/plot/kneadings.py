@@ -42,8 +42,8 @@ class Sequences(NamedTuple):
         return name if "(" in name and len(name) <= _SHOWN + 2 else ""
 
 
-def read(view: View, name: str, values: np.ndarray, symbols: Any) -> Sequences:
-    """The words in view, cut down to the `symbols` that the user wants."""
+def read(view: View, name: str, values: np.ndarray, symbols: Any) -> tuple[Sequences, str]:
+    """The words in view, cut down to the `symbols` that the user wants, and what the label must say of that."""
     attrs, call = view.result[name].attrs, json.loads(view.result.attrs.get("measure", "{}")).get(name, "")
     code = Code(int(attrs["symbols"]), int(attrs.get("alphabet", 2)))
     first, last = symbols if np.shape(symbols) == (2,) else (0, code.length if symbols is None else symbols)
@@ -54,7 +54,8 @@ def read(view: View, name: str, values: np.ndarray, symbols: Any) -> Sequences:
     which = np.full(values.shape, -1, np.int32)
     distinct, which[known] = np.unique(code.cut(values[known].astype(np.int64), first, last), return_inverse=True)
     late = first > 0 or bool(re.search("skip=[1-9]", call) and not re.search("search=[1-9]", call))
-    return Sequences(Code(last - first, code.alphabet), distinct, which, late)
+    part = "" if last - first == code.length else f", symbols {first + 1} to {last}"
+    return Sequences(Code(last - first, code.alphabet), distinct, which, late), part
 
 
 def draw(canvas: Canvas, found: Sequences, label: str, style: str | None, cmap: Colormap | None) -> list[Any]:

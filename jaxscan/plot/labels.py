@@ -54,7 +54,7 @@ def _typeset(label: str) -> str:
     try:
         if is_math_text(label):
             MathTextParser("path").parse(label)
-    except (ValueError, RecursionError):
+    except Exception:  # It is mostly a ValueError, but a stray length or depth gives others.
         return plain(label)
     # A dollar sign without a partner would pair up with one in the text around the label.
     return label if is_math_text(label) and "\n" not in label else re.sub(r"(?<!\\)\$", r"\\$", label)

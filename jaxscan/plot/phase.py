@@ -17,7 +17,7 @@ from jaxscan.traits import Traits
 
 MOST_VECTORS = 20_000  # More points than this go into a PDF or an SVG as an image.
 _CYCLE = 200  # An orbit that visits no more places than this has each of them drawn once.
-_STILL = 1e-6  # A variable is constant if its range is under this share of the state's size.
+_STILL = 1e-6  # A variable is constant if its range is under this share of its size.
 
 
 def portrait(orbit: xr.Dataset, variables: str | Sequence[str] | None = None, *, ax: Any = None) -> list[Line2D]:
@@ -36,17 +36,15 @@ def portrait(orbit: xr.Dataset, variables: str | Sequence[str] | None = None, *,
         raise JaxscanError("portrait draws a result of js.trajectory or js.poincare_section. Pass one of those.")
     if not (ax is None or isinstance(ax, Axes)):
         raise JaxscanError(f"ax must be a matplotlib Axes, not {ax!r:.60}.")
-    if not orbit["state"].size:
+    if not np.isfinite(orbit["state"].values).any():
         raise JaxscanError("This orbit has no points. If it diverged, use transient=0 to see the way there.")
     traits, section = Traits.of(orbit.attrs), "crossing" in orbit.dims
     dots = section or (traits.discrete if "traits" in orbit.attrs else orbit.attrs.get("kind") == "map")
     solid = getattr(ax, "name", "3d") == "3d"
     known = columns(orbit)
     if variables is None:
-        # A plane section holds one variable constant, and that may be at zero.
-        state = np.array(list(known.values()))
-        noise = _STILL * np.maximum(np.abs(state).max(axis=1), 1e-3 * np.abs(state).max())
-        moving = np.compress(np.ptp(state, axis=1) > noise, list(known)).tolist() if section else []
+        # A plane section holds one variable constant.
+        moving = np.compress(_moves(np.array(list(known.values()))), list(known)).tolist() if section else []
         variables = (moving or list(known))[: 3 if solid and not (section and ax is None) else 2]
     known = {"time": np.atleast_1d(orbit["time"].values)} | known
     chosen = [choose(name, known, "variable") for name in np.atleast_1d(np.array(variables, object))]
@@ -87,9 +85,11 @@ def draw(
         series = [values[:-1], values[1:]] if len(values) > 1 else [values, values]
         titles, circles = [names.indexed(shown[0][0], index) for index in ("n", "n+1")], circles * 2
     points = np.array(series, float)
-    if np.ptp(points, axis=1).max() <= _STILL * np.abs(points).max():
-        points, dots = points[:, -1:], True  # Otherwise the axes would magnify the rounding errors.
+    finite = points[:, np.isfinite(points).all(axis=0)]
+    if not _moves(finite).any():
+        finite, dots = finite[:, -1:], True  # Otherwise the axes would magnify the rounding errors.
     if dots:
+        points = finite
         spans = np.ptp(points, axis=1, keepdims=True)
         places = 1001 ** np.arange(len(points)) @ np.round(1000 * points / np.where(spans, spans, 1))
         distinct = np.sort(np.unique(places, return_index=True)[1])
@@ -100,7 +100,7 @@ def draw(
     else:
         points = broken(points, circles)
         # A long orbit needs a fine line, or it would fill its attractor with ink. A cycle retraces one curve.
-        visited = np.histogramdd(points[-2:].T[np.isfinite(points).all(axis=0)], 100)[0]
+        visited = np.histogramdd(finite[-2:].T, 100)[0]
         style = {"linewidth": np.clip(700 / np.count_nonzero(visited), 0.25, 1)}
     lines = ax.plot(*points, color=palette.LINES[1], rasterized=points.shape[1] > MOST_VECTORS, **style)
     rulers = [getattr(ax, f"{letter}axis") for letter in "xyz"[: len(points)]]
@@ -115,6 +115,12 @@ def draw(
         for ruler in rulers:
             ruler.pane.set(facecolor="none", edgecolor="0.6")
     return lines
+
+
+def _moves(series: np.ndarray) -> np.ndarray:
+    """Whether each row varies. One that rests at zero has no size of its own, so it is also held against the others."""
+    sizes = np.abs(series).max(axis=1)
+    return np.ptp(series, axis=1) > _STILL * np.maximum(sizes, 1e-3 * sizes.max())
 
 
 def centred(values: np.ndarray, circle: float) -> np.ndarray:

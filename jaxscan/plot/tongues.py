@@ -13,6 +13,7 @@ from jaxscan.regime import Regime
 _LONGEST = 200  # The largest denominator that is written. Such ratios lie at least 2.5e-5 apart.
 _DECIMALS = 6  # A locked rotation number is exact to about this many, even in float32.
 _FILLED = 0.3  # Tongues are narrow, so a ratio may overhang its tongue.
+_SEA = {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT}
 
 
 def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: Colormap | None) -> list[Any]:
@@ -29,9 +30,7 @@ def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: C
         canvas.shade(~locked, palette.BLANKS | palette.BEHIND_LINES)
         inscriptions.steps(ax, view.x, levels[0], _ratio)
         return lines
-    canvas.gaps(
-        ~locked, {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT}
-    )
+    canvas.gaps(~locked, _SEA)
     images, _ = canvas.field(levels, cmap or palette.SPECTRUM, Normalize(*(limits or quantities.extent(levels))), label)
     for ax, panel in zip(canvas.axes, levels, strict=True):
         inscriptions.regions(ax, view.x, view.y, panel, _ratio, _FILLED)

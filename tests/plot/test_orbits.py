@@ -131,6 +131,12 @@ def test_an_orbit_at_rest_is_one_dot():
     assert np.ptp(dot.axes.get_xlim()) > 0.01
 
 
+@pytest.mark.parametrize("discrete", [False, True])
+def test_neither_a_large_constant_nor_a_gap_hides_a_motion(discrete):
+    (line,) = js.plot.portrait(orbit(discrete=discrete, x=np.full(300, 1e7), y=[np.nan, *np.linspace(0, 1, 299)]))
+    assert np.isfinite(line.get_ydata()).sum() == 299
+
+
 def test_mistakes_are_named(made_up):
     three, (_, flat) = orbit(x=[1, 2], y=[2, 1], z=[0, 1]), plt.subplots()
     for call, message in [
