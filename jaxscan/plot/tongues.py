@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.colors import Colormap, Normalize
 
 from jaxscan.plot import inscriptions, palette, quantities
-from jaxscan.plot.canvas import Canvas, Limits
+from jaxscan.plot.canvas import Canvas, Colours, Limits
 from jaxscan.regime import Regime
 
 _LONGEST = 200  # The largest denominator that is written. Such ratios lie at least 2.5e-5 apart.
 _DECIMALS = 6  # A locked rotation number is exact to about this many, even in float32.
 _FILLED = 0.3  # Tongues are narrow, so a ratio may overhang its tongue.
-_SEA = {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT}
+_SEA: Colours = {regime: colour for regime, colour in palette.APERIODIC.items() if regime != Regime.FIXED_POINT}
 
 
 def draw(canvas: Canvas, values: np.ndarray, label: str, limits: Limits, cmap: Colormap | None) -> list[Any]:

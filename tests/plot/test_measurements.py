@@ -168,6 +168,7 @@ def test_symbols_that_the_grid_does_not_resolve_make_no_noise(kneading, see):
 
 @pytest.mark.parametrize("measurement", ["rotation", "spike count", "kneading"])
 @pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.slow
 def test_a_pending_measurement_is_blank(measured, see, measurement, rows):
     result = measured("m", measurement, [1, 1], rows=rows, attrs={"symbols": 4})
     drawn = js.plot.variable(result.where(result["a"] < 0), "m")

@@ -48,6 +48,7 @@ def test_the_sweeps_of_a_diagram_are_told_apart(see):
     assert (see(up).legend, ax.get_ylabel()) == (["up", "down"], "maxima of $x_{1}$")
 
 
+@pytest.mark.slow
 def test_a_dense_diagram_makes_a_small_pdf():
     values = np.random.default_rng(0).random((1000, 100))
     (dots,), file = js.plot.orbit_diagram(diagram(np.arange(1000), values)), io.BytesIO()

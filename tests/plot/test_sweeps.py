@@ -92,6 +92,7 @@ def test_attractors_shows_how_the_sweeps_differ(request, see, fixture):
     ]
 
 
+@pytest.mark.slow
 def test_the_overview_keeps_both_sweeps(plane):
     figure = js.plot.overview(plane.expand_dims(c=range(9), axis=3))
     assert [ax.get_title() for ax in figure.axes[:6:3]] == ["$c$ = 0, up", "$c$ = 0, down"]
