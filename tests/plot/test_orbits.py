@@ -48,6 +48,7 @@ def test_the_sweeps_of_a_diagram_are_told_apart(see):
     assert (see(up).legend, ax.get_ylabel()) == (["up", "down"], "maxima of $x_{1}$")
 
 
+@pytest.mark.slow
 def test_a_dense_diagram_makes_a_small_pdf():
     values = np.random.default_rng(0).random((1000, 100))
     (dots,), file = js.plot.orbit_diagram(diagram(np.arange(1000), values)), io.BytesIO()
@@ -129,6 +130,12 @@ def test_an_orbit_at_rest_is_one_dot():
     (dot,) = js.plot.portrait(orbit(x=1 + 1e-12 * np.arange(5), y=1e-14 * np.arange(5)))
     assert (len(dot.get_xdata()), dot.get_marker()) == (1, "o")
     assert np.ptp(dot.axes.get_xlim()) > 0.01
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_neither_a_large_constant_nor_a_gap_hides_a_motion(discrete):
+    (line,) = js.plot.portrait(orbit(discrete=discrete, x=np.full(300, 1e7), y=[np.nan, *np.linspace(0, 1, 299)]))
+    assert np.isfinite(line.get_ydata()).sum() == 299
 
 
 def test_mistakes_are_named(made_up):
