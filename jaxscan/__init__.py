@@ -11,3 +11,4 @@ import lazy_loader
 _os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__.remove("open")  # Otherwise `from jaxscan import *` would hide Python's own.

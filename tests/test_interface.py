@@ -203,9 +203,10 @@ def assert_in_order(released, current):
 
 def test_names_are_exported():
     errors = ["JaxscanError", "JaxscanWarning"]
-    exported = {*js.__all__, *(f"{part}.{name}" for part in ("measure", "plot") for name in getattr(js, part).__all__)}
+    exported = {*dir(js), *(f"{part}.{name}" for part in ("measure", "plot") for name in getattr(js, part).__all__)}
     assert {*SIGNATURES, *errors, "Model", "Regime", "measure", "models", "plot"} <= exported
     assert set(MODELS) <= set(js.models.__all__)
+    assert set(dir(js)) - set(js.__all__) == {"open"}  # A star import must leave Python's own.
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

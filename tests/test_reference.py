@@ -47,7 +47,7 @@ def test_the_page_is_fresh_and_has_every_public_name(names):
     page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert page == reference.page(names), "Run `make reference`."
     inner = [f"{module}.{name}" for module in ("measure", "models", "plot") for name in getattr(js, module).__all__]
-    assert [name for name in (*js.__all__, *inner) if f"# js.{name}\n" not in page] == []
+    assert [name for name in (*dir(js), *inner) if f"# js.{name}\n" not in page] == []
 
 
 def test_careless_docstrings_are_noticed(tmp_path):

@@ -35,8 +35,8 @@ def compare(view: View) -> np.ndarray:
 
     orbits, rtol = {name: pairs(name) for name in NEEDED}, view.result.attrs.get("rtol", 0)
     circles = np.array([view.traits.angles.get(name, 0.0) for name in view.components])
-    noise = max(1e-4, 300 * rtol, 1000 * float(np.finfo(orbits["final_state"].dtype).eps))
-    numbers = Catalogue(Space(circles, np.zeros(len(circles), bool)), noise).number(orbits)
+    eps = float(np.finfo(orbits["final_state"].dtype).eps)
+    numbers = Catalogue(Space(circles, np.zeros(len(circles), bool)), rtol, eps).number(orbits)
 
     def differ(values: np.ndarray) -> np.ndarray:
         return values[:, 0] != values[:, 1]

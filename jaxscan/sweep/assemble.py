@@ -15,7 +15,7 @@ Target = memory.Memory | writer.Writer
 
 
 def _catalogue(job: Job) -> Catalogue:
-    return Catalogue(job.system.space, max(1e-4, 300 * (job.settings.rtol or 0), 1000 * job.system.eps))
+    return Catalogue(job.system.space, job.settings.rtol or 0, job.system.eps)
 
 
 def variables(job: Job, tile: layout.Tile, rows: np.ndarray) -> dict[str, np.ndarray]:

@@ -53,8 +53,8 @@ def _same(a: Orbits, b: Orbits, space: Space, noise: float) -> np.ndarray:
 class Catalogue:
     """The attractors met so far at each of some parameter points, numbered from 0 in the order of meeting."""
 
-    def __init__(self, space: Space, noise: float) -> None:
-        self.space, self.noise = space, noise
+    def __init__(self, space: Space, rtol: float, eps: float) -> None:
+        self.space, self.noise = space, max(1e-4, 300 * rtol, 1000 * eps)
         self.known: list[dict[str, np.ndarray]] = []  # entry k has each point's attractor k, or is pending there
 
     def number(self, orbits: Orbits) -> np.ndarray:

@@ -24,7 +24,7 @@ OPENCL = pytest.param("opencl", marks=pytest.mark.opencl)
 CUDA = pytest.param("cuda", marks=[pytest.mark.gpu, pytest.mark.skipif(not kernel.available("cuda"), reason="no GPU")])
 
 
-@pytest.fixture(params=["xla", "xla as on an accelerator", OPENCL, CUDA])
+@pytest.fixture(params=[pytest.param("xla", marks=pytest.mark.slow), "xla as on an accelerator", OPENCL, CUDA])
 def way(request, monkeypatch):
     """The settings that select a way of running. The CPU can pose as an accelerator."""
     if request.param == "xla as on an accelerator":

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import at_points, labels
+from support import labels
 
 import jaxscan as js
 from jaxscan.measure import kneading
@@ -28,16 +28,12 @@ def test_the_separatrix_of_the_lorenz_system_has_its_published_symbols(engine, t
 
 
 def test_the_spirals_of_the_lorenz_system_meet_at_its_t_point():
-    """There the separatrix falls into the other focus. So the nearer it is, the longer it circles that one."""
-    near, far = (
-        {"rho": 30.868 + r * np.cos(np.arange(8)), "sigma": 10.167 + r * np.sin(np.arange(8))} for r in (0.02, 5)
-    )
-    points = {name: np.append(near[name], far[name]) for name in near} | {
-        n: np.full(16, x) for n, x in SEPARATRIX.items()
-    }
-    found = words(at_points(js.models.lorenz, points, measure={"k": kneading("x", symbols=28)}, **BRIEF).k, 28)
-    assert set(found[:8]) == {"1" + "0" * 27}
-    assert len(set(found[8:])) > 4
+    """There the separatrix falls into the other focus, so only near it does the orbit still circle that one so late."""
+    axes = {"rho": np.linspace(30.7, 31, 31), "sigma": np.linspace(10, 10.3, 31)}
+    late = js.scan(js.models.lorenz, axes, initial=SEPARATRIX, measure={"k": kneading("x", skip=50)}, **BRIEF).k
+    places = late.where(late == 0).to_dataframe().dropna().index.tolist()
+    assert places
+    np.testing.assert_allclose(places, [(30.868, 10.167)] * len(places), atol=0.01)
 
 
 @SLOW

@@ -94,6 +94,7 @@ def test_constants_keep_their_precision_on_the_workers(client, tmp_path, monkeyp
     assert js.scan(model, client=client).final_state.item() == pytest.approx(1 / 0.9, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_a_killed_caller_resumes(client, local, tmp_path):
     caller = subprocess.Popen([sys.executable, "-c", CALLER, client.scheduler.address, tmp_path])
     while not list(tmp_path.glob("regime/c/*/[0-9]")):

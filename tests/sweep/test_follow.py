@@ -127,6 +127,22 @@ def test_an_orbit_leaves_a_subspace_that_loses_stability_unless_it_was_started_t
     assert (apart[:, 1] < 1e-9).all()
 
 
+@pytest.mark.slow
+def test_the_nudge_does_not_pass_for_an_attractor_right_on_a_bifurcation():
+    """At mu = 0 both normal forms have only their fixed point, which is barely stable."""
+
+    @js.flow(state={"x": 0.5, "y": 0.0}, params={"mu": 0.0})
+    def hopf(t, u, p):
+        return (p.mu - u @ u) * u + jnp.stack([-u[1], u[0]])
+
+    @js.discrete_map(state={"x": 0.3, "y": 0.1}, params={"mu": 0.0})
+    def neimark_sacker(u, p):
+        return (1 + p.mu - u @ u) * (np.cos(1) * u + np.sin(1) * jnp.stack([-u[1], u[0]]))
+
+    for model, born in (hopf, "periodic"), (neimark_sacker, "quasiperiodic"):
+        assert labels(js.scan(model, {"mu": [-0.1, 0, 0.1]}, follow="mu")) == [["fixed_point", "undecided", born]] * 2
+
+
 def test_verify_and_a_new_view_stay_on_the_branch():
     result = js.scan(pair, {"a": np.linspace(2.6, 3.55, 12), "c": [0.0, 0.1]}, follow="a")
     for part in result, result.sel(sweep="down"), result.isel(a=9), result.transpose("a", ...):

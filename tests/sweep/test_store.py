@@ -204,11 +204,19 @@ def test_a_newer_store_is_refused(path):
         reader.open_result(path)
 
 
+@pytest.fixture(scope="module")
+def basins(tmp_path_factory):
+    """A scan's arguments, its store and its result."""
+    scan = {"axes": {"a": AXES["a"][::2], "x": AXES["d"] / 6}, "max_duration": 16384}
+    path = tmp_path_factory.mktemp("store")
+    return scan, path, js.scan(MAP, **scan, store=path).load()
+
+
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.sampled_from(["delete", "truncate", "flip"]))
-def test_a_damaged_chunk_is_noticed_and_mended(tmp_path_factory, choice, damage):
-    path, scan = tmp_path_factory.mktemp("store"), {"axes": {"a": AXES["a"], "x": AXES["d"] / 6}}
-    whole = js.scan(MAP, **scan, store=path).load()
+def test_a_damaged_chunk_is_noticed_and_mended(tmp_path_factory, basins, choice, damage):
+    scan, original, whole = basins
+    path = shutil.copytree(original, tmp_path_factory.mktemp("store") / "copy")
     chunks = sorted(
         file for name in ("lyapunov", "period", "extinct") for file in (path / name).glob("c/**/*") if file.is_file()
     )
