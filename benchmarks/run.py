@@ -1,7 +1,7 @@
 """`make bench`: jaxscan beside its peers, and how it scales. Writes results/bench.md and results/bench.png.
 
 Name sections as arguments to run only those: planes, peers, resets, stiff, large, complex, precision, scaling,
-overheads, sweeps. It pins to a core, and so needs Linux.
+overheads, sweeps, measuring. It pins to a core, and so needs Linux.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ import tempfile
 
 import cliffs
 import large
+import measuring
 import numpy as np
 import peers
 import release
@@ -97,6 +98,11 @@ def compare_sweeps():
     with on_cores(len(CORES)):
         table(f"Following an axis, on {len(CORES)} cores", sweeps.FOLLOW_COLUMNS, sweeps.follow_rows())
         table(f"Refining a plane, on {len(CORES)} cores", sweeps.REUSE_COLUMNS, sweeps.reuse_rows())
+
+
+def compare_measuring():
+    with on_cores(len(CORES)):
+        table(f"The cost of a measurement, on {len(CORES)} cores", measuring.COLUMNS, measuring.rows())
 
 
 def compare_peers(axes):
@@ -249,6 +255,7 @@ def main(sections):
         "scaling": lambda: measure_scaling(*bottom[1:]),
         "overheads": measure_overheads,
         "sweeps": compare_sweeps,
+        "measuring": compare_measuring,
     }
     for name in sections or steps:
         steps[name]()

@@ -18,7 +18,7 @@ def check(
     Here `observe` only says which variable to report. So a map has one too, and a model keeps its section.
     """
     if isinstance(initial, list | tuple):
-        raise JaxscanError("initial takes one start here, such as {'x': 0.1}. Call once for each start.")
+        raise JaxscanError("initial takes one dict or one state here, such as {'x': 0.1}. Call once for each start.")
     job = prepare(model, axes, params, initial, settings | {"dtype": "float64"})
     default = job.settings.observe or job.grid.model.observe
     return job, choose(default if observe is None else observe, job.grid.model.state, "variable", " in observe")

@@ -96,4 +96,8 @@ def _first_change(name: str, old: object, new: object) -> str:
         for i, (before, now) in enumerate(zip(old, new, strict=True)):
             if before != now:
                 return _first_change(f"initial[{i}]", before, now)
+    if name == "measurements":
+        return (
+            f"its {name} are {listing(str(old or '').split())}, and this scan's are {listing(str(new or '').split())}"
+        )
     return f"its {name} is {old!s:.400}, not {new!s:.400}"

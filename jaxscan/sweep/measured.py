@@ -30,9 +30,11 @@ def collect(
         raise JaxscanError("averages takes a dict of functions of (u, p), such as {'biomass': lambda u, p: u.sum()}.")
     if not isinstance(requests, Mapping | None) or not all(isinstance(x, Request) for x in (requests or {}).values()):
         raise JaxscanError("measure takes a dict of names and measurements, such as {'s': js.measure.spikes('v')}.")
+    named = [(_name(name, "A measurement"), each) for name, each in (requests or {}).items()]
     added = [
         *(Average(_name(name, "An average"), function) for name, function in (averages or {}).items()),
-        *(_observer(_name(name, "A measurement"), each, grid, settings) for name, each in (requests or {}).items()),
+        # In this order, a store is the same however the call lists them.
+        *(_observer(name, each, grid, settings) for name, each in sorted(named, key=lambda pair: pair[0])),
         *extra,
     ]
     taken = {*RESERVED, *grid.axes}

@@ -104,7 +104,7 @@ def test_the_step_budget_is_for_the_solver_not_for_the_samples():
         (spring, {"step": 2, "duration": 1}, "longer than duration"),
         (spring, {"step": 1e-12, "duration": 1}, "too many"),
         (spring, {"params": {"omeg": 1}}, "Did you mean 'omega'"),
-        (spring, {"initial": [{"x": 1}, {"x": 2}]}, "one start"),
+        (spring, {"initial": [{"x": 1}, {"x": 2}]}, "one dict"),
         (js.models.henon_map, {"step": 0.5}, "iterates"),
         (np.sin, {}, "not a model"),
     ],

@@ -45,10 +45,12 @@ def test_a_measurement_that_cannot_work_is_refused(model, measure, message):
 def test_a_store_holds_its_measurements_and_refuses_others(tmp_path):
     def scan(border=0.5, power=2, **more):
         measure = {"k": kneading("x", 53, borders=border), "e": extremes(lambda u, p: u[0] ** power)}
+        measure = measure if more else dict(reversed(measure.items()))
         return js.scan(LOGISTIC, {"a": [2.5, 3.2, 3.9, 5]}, measure=measure, **more)
 
     stored = scan(store=tmp_path / "s.zarr")
-    assert_identical(stored, scan())
+    assert_identical(stored, in_memory := scan())
+    assert stored.attrs == in_memory.attrs
     assert stored.k.values[0] == 2**53 - 1
     assert_identical(js.scan(LOGISTIC, {"a": stored.a.values}), stored.drop_vars(["k", "e_minimum", "e_maximum"]))
     for change, message in ({"border": 0.4}, r"borders=\[0.5\]"), ({"power": 3}, "edited"):
