@@ -27,6 +27,19 @@ def test_the_separatrix_of_the_lorenz_system_has_its_published_symbols(engine, t
     assert found.k.dtype == np.int64
 
 
+def test_symbols_are_never_taken_with_coarse_steps():
+    """Naming the default tolerance is what turns those off."""
+    scan = {
+        "axes": {"rho": np.linspace(40, 90, 24)},
+        "initial": SEPARATRIX,
+        "measure": {"k": kneading("x", symbols=28)},
+    }
+    default, named = (
+        js.scan(js.models.lorenz, **scan, rtol=rtol, duration=50, max_duration=50) for rtol in (None, 1e-8)
+    )
+    np.testing.assert_array_equal(default.k, named.k)
+
+
 def test_the_spirals_of_the_lorenz_system_meet_at_its_t_point():
     """There the separatrix falls into the other focus, so only near it does the orbit still circle that one so late."""
     axes = {"rho": np.linspace(30.7, 31, 31), "sigma": np.linspace(10, 10.3, 31)}
