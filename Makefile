@@ -27,7 +27,7 @@ numba-test:
 	.venv-numba/bin/python -m pip install --quiet numba==$(NUMBA)
 	.venv-numba/bin/python -m pip install --quiet --editable . numba pytest hypothesis
 	.venv-numba/bin/python -m pip check
-	.venv-numba/bin/pytest -q tests/engines/beside_numba.py tests/engines/test_simd.py tests/engines/test_compiler.py -m "not slow and not opencl"
+	.venv-numba/bin/pytest -q tests/engines/beside_numba.py tests/engines/test_simd.py tests/engines/test_compiler.py -m "not slow and not opencl" -k "not goes_to_xla"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -67,7 +67,7 @@ def _observer(name: str, request: Request, grid: Grid, settings: Settings) -> Me
     is_angle = index is not None and request.variable in model.angles
     if request.kind == "spikes":
         if is_angle and discrete:
-            raise JaxscanError("A map's angle has no way from one iterate to the next. Measure its rotation instead.")
+            raise JaxscanError("A map's angle leaps past any threshold unseen. Measure its rotation instead.")
         return Spikes(name, request, index)
     if request.kind == "extremes":
         if is_angle:

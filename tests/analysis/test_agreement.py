@@ -28,6 +28,7 @@ LEVEL = js.Section(lambda u, p: u[0] - p.level)
 cut_circle = js.flow(state={"x": 1.0, "y": 0.0}, params={"level": 0.5}, section=LEVEL)(circle)
 
 
+@pytest.mark.slow
 def test_a_section_that_the_rossler_cycle_barely_reaches():
     def velocity(t, u):
         return -u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - 4)

@@ -30,6 +30,7 @@ def test_the_period_three_window_opens_at_a_fold():
 
 @settings(max_examples=4)
 @given(c=st.floats(0, 0.4))
+@pytest.mark.slow
 def test_the_neimark_sacker_curve_of_the_a_d_plane(c):
     curve = js.bifurcation_curve(PREY, "neimark_sacker", PLANE, params={"a": 2.5, "d": 2.8, "c": c})
     np.testing.assert_allclose(curve.d, curve.a * (2 + c) / (curve.a - 1), rtol=1e-10)
@@ -63,6 +64,7 @@ def test_the_hopf_curve_of_lorenz():
     np.testing.assert_allclose(curve.rho, curve.sigma * (curve.sigma + 17 / 3) / (curve.sigma - 11 / 3), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_eulers_method_meets_the_flows_hopf_point_as_its_step_shrinks():
     """The map's eigenvalues then crowd round 1, and rounding errors limit Newton's method."""
     axes, params = {"epsilon": (2.5, 3.5)}, {"zeta": 0.01, "epsilon": 3.4}

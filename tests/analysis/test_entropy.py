@@ -4,6 +4,7 @@ import pytest
 import jaxscan as js
 
 
+@pytest.mark.slow
 def test_the_logistic_map_along_a_line():
     """Where the two bands merge, the second iterate is a full map."""
     with pytest.warns(js.JaxscanWarning, match="1 of 5 point.*diverged"):

@@ -38,6 +38,7 @@ def test_the_tent_map_does_not_collapse():
     assert counts(js.periodic_orbits(tent, max_period=6)) == NECKLACES[:6]
 
 
+@pytest.mark.slow
 def test_the_henon_attractors_cycles():
     orbits = js.periodic_orbits(henon_map, max_period=12)
     assert counts(orbits) == [1, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19]  # its second fixed point lies outside
@@ -106,6 +107,7 @@ def test_a_locked_circle_map():
         assert not js.periodic_orbits(circle, params={"omega": (5**0.5 - 1) / 2, "k": 0}).sizes["orbit"]
 
 
+@pytest.mark.slow
 def test_the_food_chain_has_the_orbits_of_letelliers_table_1b():
     table = """1 10 1011 10110 101 100 100101 200101 200100 200 201 20110 20111 201110 20100 20200 20 21 21201 21200
     21100 21101 211011 211020 211021 2110 21110 211100 21120 21121 211 210 210211 21021 21020 210201 21010 21011 2111

@@ -20,11 +20,12 @@ from jaxscan.sweep.job import prepare
 
 MAP, CHAIN = js.models.lotka_volterra_map, js.models.leslie_gower_chain
 SHORT = {"transient": 300, "duration": 2500, "max_duration": 2500}
+XLA = [pytest.param(way, marks=pytest.mark.slow) for way in ("xla", "xla as on an accelerator")]
 OPENCL = pytest.param("opencl", marks=pytest.mark.opencl)
 CUDA = pytest.param("cuda", marks=[pytest.mark.gpu, pytest.mark.skipif(not kernel.available("cuda"), reason="no GPU")])
 
 
-@pytest.fixture(params=[pytest.param("xla", marks=pytest.mark.slow), "xla as on an accelerator", OPENCL, CUDA])
+@pytest.fixture(params=[*XLA, OPENCL, CUDA])
 def way(request, monkeypatch):
     """The settings that select a way of running. The CPU can pose as an accelerator."""
     if request.param == "xla as on an accelerator":

@@ -159,6 +159,7 @@ js.scan(js.models.logistic_map, {"a": [3.9] * 500}, duration=1e13, max_duration=
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_point_that_would_take_days():
     process = subprocess.Popen([sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     try:

@@ -40,6 +40,7 @@ def test_chaotic_spectrum(model, spectrum, engine):
     assert np.isnan(result.cycle_time)
 
 
+@pytest.mark.slow
 def test_kaplan_yorke_dimension():
     assert float(js.scan(js.models.lorenz).kaplan_yorke) == pytest.approx(LORENZ_DIMENSION, abs=0.003)
     assert np.isnan(js.scan(js.models.lorenz, exponents=1).kaplan_yorke)

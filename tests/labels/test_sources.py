@@ -34,7 +34,7 @@ def test_a_d_table(engine):
     [
         pytest.param(CHAIN, "simd", id="built in"),
         pytest.param(plain(CHAIN, positive=True, observe="z"), "simd", id="no defaults"),
-        pytest.param(CHAIN, "opencl", id="opencl", marks=pytest.mark.opencl),
+        pytest.param(CHAIN, "opencl", id="opencl", marks=[pytest.mark.opencl, pytest.mark.slow]),
     ],
 )
 def test_a1_c0_table(model, name):

@@ -57,6 +57,7 @@ def test_van_der_pol_needs_no_solver(engine):
     assert_spectrum(result, [0, -1788.26276], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_oregonator_needs_no_solver():
     result = js.scan(oregonator)
     assert (labels(result), result.period) == ("periodic", 1)

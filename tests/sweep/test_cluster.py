@@ -81,6 +81,7 @@ def test_a_model_defined_on_the_spot_reaches_the_workers(client):
     assert_identical(js.scan(model, **scan, client=client), js.scan(model, **scan))
 
 
+@pytest.mark.slow
 def test_constants_keep_their_precision_on_the_workers(client, tmp_path, monkeypatch):
     """One constant travels with the model. The other is made anew when a worker imports its module."""
     (tmp_path / "wide_constant.py").write_text("import jax.numpy as jnp\nC = jnp.array(0.7)\ndef get(): return C\n")

@@ -70,7 +70,9 @@ def test_plain_xarray_reads_a_store(path):
     assert len(marks(path)) > 1
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=["kill -9", "Ctrl-C"])
+@pytest.mark.parametrize(
+    "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)], ids=["kill -9", "Ctrl-C"]
+)
 def test_a_killed_scan_resumes_to_the_same_bits(path, how, unbroken):
     process = started(path)
     process.send_signal(how)
@@ -81,6 +83,7 @@ def test_a_killed_scan_resumes_to_the_same_bits(path, how, unbroken):
     assert done == {mark: mark.stat().st_mtime_ns for mark in done}
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused(path):
     process = started(path)
     try:

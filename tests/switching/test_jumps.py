@@ -46,6 +46,7 @@ def floquet_exponents(model, mu):
     return np.log(np.sort(np.abs(np.linalg.eigvals(np.transpose(columns))) + 1e-300)[::-1]) * 0.7 / (2 * np.pi)
 
 
+@pytest.mark.slow
 def test_a_block_with_dry_friction():
     result = js.scan(model := block(), {"mu": [0.1, 0.2, 0.6, 0.9, 0.99]})
     assert (labels(result), result.period.values.tolist()) == (["periodic"] * 5, [1] * 5)
@@ -99,6 +100,7 @@ def test_a_forced_relay():
     np.testing.assert_allclose(result.lyapunov.sum("exponent"), -0.25, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_twins_that_switch_together_each_keep_their_exponents():
     model = js.flow(state={"x": 0.5, "v": 0.0, "y": 0.5, "w": 0.0}, forcing_period=2 * np.pi)(
         lambda t, u, p: jnp.c_[u[1::2], 0.8 * jnp.cos(t) - 0.25 * u[1::2] - u[::2] + jnp.sign(u[::2])].ravel()
@@ -152,6 +154,7 @@ def test_a_jump_in_an_angle():
     )
 
 
+@pytest.mark.slow
 def test_a_side_that_is_undefined_beyond_its_surface():
     """The trace is constant, and a jump of the force at x = 0 keeps areas."""
     model = js.flow(state={"x": 0.1, "v": 0.0}, forcing_period=2 * np.pi)(
@@ -167,6 +170,7 @@ def test_sliding_on_two_surfaces_says_so():
     assert (labels(result), reasons(result)) == (["failed"] * 2, ["two_surfaces"] * 2)
 
 
+@pytest.mark.slow
 def test_a_relay_that_switches_ever_faster_says_so():
     model = js.flow(state={"x": 1.0, "v": 0.0}, params={"c": 0.0, "mu": 0.0})(
         lambda t, u, p: (u[1], -p.c * u[1] - jnp.sign(u[0]) - p.mu * jnp.sign(u[1]))
@@ -200,6 +204,7 @@ def test_an_autonomous_relay_gets_its_exponents_or_none(sign, expected):
     np.testing.assert_allclose(result.lyapunov, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_buck_converter_doubles_its_period_at_the_published_voltage():
     """That is 24.5 V (Fossas and Olivar, 1996). The switch keeps areas, so the exponents add up to -1 / RC."""
 
