@@ -17,6 +17,7 @@ from jaxscan.model import Parameters, Section, StateFunction
 __all__ = ["extremes", "kneading", "rotation", "spikes"]
 
 Level = float | Callable[[Parameters], ArrayLike]  # A number, or a function of p.
+MOMENTS = ("peaks", "maxima", "minima", "iterates")  # When a kneading may take its symbols, besides on a section.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +48,7 @@ class Request:
         """The user's functions in it, as functions of (u, p), by their roles."""
         levels = {name: self.options.get(name) for name in ("threshold", "gap")}
         levels |= {f"border {i}": border for i, border in enumerate(self.options.get("borders", ()), 1)}
-        found = {role: _of_state(level) for role, level in levels.items() if callable(level)}
+        found = {role: of_state(level) for role, level in levels.items() if callable(level)}
         if isinstance(section := self.options.get("at"), Section):
             found["section"] = section.function
         return found if isinstance(self.variable, str) else {"function": self.variable} | found
@@ -61,8 +62,9 @@ def _spell(value: object) -> str:
     return "function" if callable(value) else repr(value)
 
 
-def _of_state(level: Callable[[Parameters], ArrayLike]) -> StateFunction:
-    return lambda u, p: level(p)
+def of_state(level: Level) -> StateFunction:
+    """The level as a function of (u, p)."""
+    return lambda u, p: level(p) if callable(level) else level
 
 
 def rotation(variable: str | StateFunction, *, circumference: float | None = None) -> Request:
@@ -131,7 +133,7 @@ def kneading(
             gives a word of the attractor itself, whatever the start.
     """
     if not isinstance(at, Section | None):
-        at = choose(at, ("peaks", "maxima", "minima", "iterates"), "value", " for at")
+        at = choose(at, MOMENTS, "value", " for at")
     given = borders.tolist() if isinstance(borders, np.ndarray | Array) else borders
     levels = tuple(_level(border, "A border") for border in (given if isinstance(given, list | tuple) else [given]))
     fixed = [level for level in levels if not callable(level)]

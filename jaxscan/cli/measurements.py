@@ -39,7 +39,7 @@ def value_of(key: str, value: object, model: Model, loader: Loader) -> object:
     if key == "variable":
         return _name_or(loader.function, value, model.state, "variable", f" of {model.name}")
     if key == "at":
-        return _name_or(loader.section, value, ("peaks", "maxima", "minima", "iterates"), "value", " for at")
+        return _name_or(loader.section, value, measure.MOMENTS, "value", " for at")
     if key == "borders" and isinstance(value, list):
         return [_level(item, "A border", loader) for item in value]
     if key in ("threshold", "gap", "borders"):

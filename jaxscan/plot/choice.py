@@ -14,6 +14,7 @@ from jaxscan.plot.overlays import Curves, Overlay
 from jaxscan.plot.view import View
 from jaxscan.regime import Regime
 from jaxscan.store.reader import Source
+from jaxscan.variables import BLANK
 
 _OWN_FIGURE = {"regime": "regimes", "extinct": "extinction", "attractor": "attractors"}
 
@@ -71,7 +72,7 @@ def variable(
         return canvas.finish(kneadings.draw(canvas, found, label + part, style, own))
     if symbols is not None:
         raise JaxscanError(f"symbols chooses a part of a kneading, and {name} is not drawn as one. Leave it out.")
-    values = np.where((view.regime == Regime.PENDING) | (values == attrs.get("blank", np.nan)), np.nan, values)
+    values = np.where((view.regime == Regime.PENDING) | (values == attrs.get(BLANK, np.nan)), np.nan, values)
     canvas = Canvas(view, ax, curves, overlay)
     if kind == "rotation" and (view.traits.discrete or view.traits.forced):
         return canvas.finish(tongues.draw(canvas, values, label, limits, own))

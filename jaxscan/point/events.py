@@ -41,6 +41,11 @@ def may_graze(level: Arc) -> Array:
     return ((a != b) & ((b != c) | (c != d))) | ((b != c) & (c != d))
 
 
+def may_split(segment: Segment) -> Array:
+    """Whether the step is still long enough to be halved."""
+    return segment.length > _SHORTEST_SPLIT * segment.natural
+
+
 def root(level: Arc) -> Array:
     """Where a cubic that changes sign is zero, by the secant method."""
     a, at_a, b = jnp.zeros_like(level.start), level.start, level.start / (level.start - level.end)
@@ -84,7 +89,7 @@ def locate(
         solve: How to find the zero of the cubic.
     """
     passed, whole = passes(level, direction), jnp.ones_like(level.start)
-    split = retake & may_graze(level) & (segment.length > _SHORTEST_SPLIT * segment.natural)
+    split = retake & may_graze(level) & may_split(segment)
     found = Location(passed, whole, jnp.where(split, 0.5, whole))
 
     def refine(found: Location) -> Location:

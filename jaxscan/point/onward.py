@@ -71,8 +71,7 @@ class Onward:
     def __init__(self, classifier: Classifier) -> None:
         self.classifier, self.system, self.dtype = classifier, classifier.system, classifier.dtype
         size, params = self.system.size, len(self.system.model.params)
-        sizes = {None: 1, "exponent": self.system.exponents, "component": size}
-        reported = sum(sizes[variable.extra] for variable in report.variables(self.system).values())
+        reported = sum(report.width(self.system, variable) for variable in report.variables(self.system).values())
         self.inputs, self.link = classifier.inputs + size, (reported, params + size, size)
 
     def init(self, inputs: Array) -> Passage:

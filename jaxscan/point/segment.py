@@ -39,6 +39,10 @@ class Arc(NamedTuple):
         middle = 3 * (self.end - self.start) - self.start_slope - self.end_slope
         return Arc(self.start_slope, self.end_slope, 2 * (middle - self.start_slope), 2 * (self.end_slope - middle))
 
+    def moves(self, noise: Array) -> Array:
+        """Whether it changes by more than this."""
+        return larger(jnp.abs(self.end - self.start), jnp.abs(self.start_slope)) > noise
+
     def turning(self) -> Array:
         """The value at the turning point if the slopes at the ends differ in sign, and otherwise at the end."""
         # The slope is proportional to first - s + bend * s * (1 - s). In these units, no square can underflow.
@@ -69,8 +73,7 @@ class Segment:
     @property
     def moves(self) -> Array:
         """Which variables change by more than numerical error could account for."""
-        arc = self.arc
-        return larger(jnp.abs(arc.end - arc.start), jnp.abs(arc.start_slope)) > self.point.noise(arc.end)
+        return self.arc.moves(self.point.noise(self.arc.end))
 
     @property
     def flows(self) -> Array | bool:

@@ -29,6 +29,11 @@ def listed(attrs: Mapping[str, Any]) -> list[str]:
     return str(attrs[LISTING]).split() if LISTING in attrs else [*attrs.get("averages", "").split(), *UNLISTED]
 
 
+def repeats(attrs: Mapping[str, Any]) -> tuple[str, ...]:
+    """The dimensions of a result that are no axes, because the same point recurs along them."""
+    return ("start", "sweep") if "follow" in attrs else ("start",)
+
+
 class Array(NamedTuple):
     """A variable as Zarr and xarray need it."""
 

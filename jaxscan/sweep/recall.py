@@ -11,7 +11,7 @@ from jaxscan import models
 from jaxscan.errors import JaxscanError
 from jaxscan.model import Model, Section
 from jaxscan.point.dynamics import solvers
-from jaxscan.store import identity
+from jaxscan.store import identity, layout
 from jaxscan.sweep import inspection, settings
 from jaxscan.sweep.job import prepare
 from jaxscan.sweep.scan import scan
@@ -27,8 +27,7 @@ def recall(result: xr.Dataset, model: Model | None, section: Section | None, sol
         if attrs["model"] not in models.__all__:
             raise JaxscanError(f"{attrs['model']} is not built in, and a result holds no code. Pass model= (--model).")
         model = getattr(models, attrs["model"])
-    repeats = ("start", "sweep") if "follow" in attrs else ("start",)
-    axes = {str(dim): result[dim].values for dim in result["regime"].dims if dim not in repeats}
+    axes = {str(dim): result[dim].values for dim in result["regime"].dims if dim not in layout.repeats(attrs)}
 
     def fixed(values: dict[str, float | None]) -> dict[str, float]:
         """A scanned value is recorded as None. If its axis has been selected away, the coordinate remains."""

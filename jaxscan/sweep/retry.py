@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxscan.regime import Reason
+from jaxscan.store import layout
 from jaxscan.store.identity import AUTOMATIC
 
 _MORE = 8  # A budget is raised by this factor, which is three more windows.
@@ -46,8 +47,7 @@ def command(result: xr.Dataset, changes: Mapping[str, Any], words: Sequence[str]
 def call(result: xr.Dataset, changes: Mapping[str, Any]) -> str:
     """The same in Python. It is whole, unless the scan had functions among its arguments, or very many numbers."""
     attrs, changes = result.attrs, {**changes, **_paths(result)}
-    repeats = ("start", "sweep") if "follow" in attrs else ("start",)
-    axes = {dim: result[dim].values for dim in result["regime"].dims if dim not in repeats}
+    axes = {dim: result[dim].values for dim in result["regime"].dims if dim not in layout.repeats(attrs)}
     params, starts = (json.loads(attrs[name], object_hook=_fixed) for name in ("params", "initial"))
     arguments = {name: table for name, table in (("params", params), ("initial", starts)) if table}
     automatic = [setting for name, setting in AUTOMATIC.items() if name in attrs]

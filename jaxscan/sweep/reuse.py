@@ -35,7 +35,7 @@ class Reuse:
                 "follow and reuse can't be combined: a followed point depends on all before it, so one new point "
                 "changes the rest of its line. Leave one of the two out."
             )
-        old, self.job = reader.open_result(source), job
+        old, self.job, self.plan = reader.open_result(source), job, job.layout()
         place = source if isinstance(source, str | os.PathLike) else old.encoding.get("source")
         path = Path(place).expanduser().resolve() if place else None
         if path and store and store.is_relative_to(path):
@@ -57,7 +57,7 @@ class Reuse:
 
     def _lacking(self, old: xr.Dataset) -> str | None:
         """What a selection or a copy has lost."""
-        plan, dims = self.job.layout(), old["regime"].dims
+        plan, dims = self.plan, old["regime"].dims
         for dim in dims:
             if dim not in old.indexes or dim not in {"start", *self.job.grid.params, *plan.components}:
                 return f"its dimension {dim} is no axis of a scan"
@@ -81,8 +81,7 @@ class Reuse:
 
     def record(self) -> dict[str, str]:
         """The attribute that says what is taken: from where, how many points, and how those were computed."""
-        plan = self.job.layout()
-        points = sum(int(self._taken(tile).sum()) for tile in layout.tiles(plan.shape, plan.tile))
+        points = sum(int(self._taken(tile).sum()) for tile in layout.tiles(self.plan.shape, self.plan.tile))
         if not points:
             warn(f"Nothing can be taken from {self.source}: it has no point with a label in common with this scan.")
         names = *_TIMES, *BUDGETS, *identity.AUTOMATIC, "engine", "device"
@@ -118,7 +117,7 @@ class Reuse:
 
     def _merge(self, tile: Tile, known: np.ndarray, computed: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         old = dict(zip(self.names, self.overlap.read(tile, *self.names), strict=True)) if known.any() else {}
-        values, arrays = {}, self.job.layout().arrays()
+        values, arrays = {}, self.plan.arrays()
         for name in self.variables:
             values[name] = np.empty(known.shape + arrays[name].shape[known.ndim :], arrays[name].dtype)
             values[name][...] = old.get(name, 0)

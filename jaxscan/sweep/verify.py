@@ -9,7 +9,7 @@ from jaxscan.errors import JaxscanError, count
 from jaxscan.model import Model, Section
 from jaxscan.point import onward
 from jaxscan.regime import Regime
-from jaxscan.store import reader
+from jaxscan.store import layout, reader
 from jaxscan.sweep.job import prepare
 from jaxscan.sweep.recall import recall
 
@@ -90,7 +90,7 @@ def verify(
 def _sample(result: xr.Dataset, points: int) -> tuple[np.ndarray, np.ndarray]:
     """Flat positions of labelled points, drawn evenly from the borders and from the rest; and which are on borders."""
     random, shape, followed = np.random.default_rng(0), result["regime"].shape, "follow" in result.attrs
-    repeats, last = (("start", "sweep"), Regime.HYPERCHAOTIC) if followed else (("start",), Regime.DIVERGED)
+    repeats, last = layout.repeats(result.attrs), Regime.HYPERCHAOTIC if followed else Regime.DIVERGED
     kept = {side: (np.empty(0), np.empty(0, np.int64)) for side in (True, False)}
     for piece in reader.pieces(result):
         wider = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in piece)

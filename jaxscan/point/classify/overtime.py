@@ -10,7 +10,6 @@ from jax import Array
 from jaxscan.model import forcing_period
 from jaxscan.point import System
 from jaxscan.point.classify.state import State
-from jaxscan.regime import Regime
 
 _EARLY, _NEAR = 64, 16  # In rounding errors. The orbit ends just short of phase zero, and so before a kick there.
 
@@ -35,5 +34,4 @@ def left(system: System, state: State, always_in_phase: bool) -> Array:
         # If the settings say just how long the orbit lasts, it ends then.
         fixed = (limits.duration_in_steps == 0) & ((limits.early_exit == 0) | (limits.max_duration <= limits.duration))
         time = jnp.where(fixed & (state.window.left <= 0) & (not always_in_phase), 0, time)
-    lost = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED) | (state.steps > limits.max_steps)
-    return jnp.where(lost, 0, jnp.where(awaited(system, state), jnp.inf, time))
+    return jnp.where(state.lost | (state.steps > limits.max_steps), 0, jnp.where(awaited(system, state), jnp.inf, time))

@@ -22,11 +22,16 @@ def variables(system: System) -> dict[str, Variable]:
     return measured | {name: each for name, each in CLASSIFIER.items() if name != "reason" or name not in taken}
 
 
+def width(system: System, variable: Variable) -> int:
+    """How many numbers the variable takes in a row."""
+    return {None: 1, "exponent": system.exponents, "component": system.size}[variable.extra]
+
+
 def unpack(system: System, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Divide the last axis of `rows` among the variables and "final time", which is the model's own and not stored."""
     values, start = {"final time": rows[..., -1]}, 0
     for name, variable in variables(system).items():
-        size = {None: 1, "exponent": system.exponents, "component": system.size}[variable.extra]
+        size = width(system, variable)
         part = rows[..., start : start + size] if variable.extra else rows[..., start]
         values[name], start = part if variable.dtype == "real" else part.astype(variable.dtype), start + size
     return values
@@ -73,12 +78,12 @@ def write(system: System, state: State, u: Array, t: Array, reason: Array, doubt
     }
     of_cycle = periodic | (settled & (state.point.limits.early_exit > 0))
     measured, time = pick(of_cycle, (cycle.measured, cycle.measured_time), (whole.measured, whole.time))
-    lost, described = (state.regime == Regime.DIVERGED) | (state.regime == Regime.FAILED), variables(system)
+    described = variables(system)
     opening: dict[str, Array] = {}
     for each, its_state, latest in zip(system.measurements, measured, state.observed[1:], strict=True):
         finished = each.finish(system, latest if each.from_start else its_state, time)
         (opening if each.from_start else values).update(each.amend(system, dict(finished), ending))
-    values = {name: jnp.where(lost, described[name].fill, x) for name, x in values.items()}
+    values = {name: jnp.where(state.lost, described[name].fill, x) for name, x in values.items()}
     values = {"regime": state.regime, "reason": reason} | values | opening
     parts = [*(values[name] for name in described), t]
     return jnp.concatenate([jnp.ravel(part).astype(system.dtype) for part in parts])

@@ -30,3 +30,7 @@ class State(NamedTuple):
     @property
     def done(self) -> Array:
         return self.regime != Regime.PENDING
+
+    @property
+    def lost(self) -> Array:
+        return (self.regime == Regime.DIVERGED) | (self.regime == Regime.FAILED)

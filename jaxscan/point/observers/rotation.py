@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.model import forcing_period
-from jaxscan.point import Ending, Segment, System, larger
+from jaxscan.point import Ending, Segment, System, events, larger
 from jaxscan.point.observers.signals import OfSignal
 from jaxscan.variables import Variable
 
 _LONGEST = 0.25  # The most turns in one step of a flow, so that the short way round is the way that the angle took.
-_SHORTEST = 1e-6  # A share of the natural step. An angle that leaps within less than this is left to leap.
 _WHOLE = 0.01  # The turns in a cycle are a whole number if they are this near to one.
 _MEMORY = 16  # The usual advance of a map is the circular mean over about so many iterates.
 _FIRST_GUESS = 0.1  # It has no symmetry that could hold it opposite that mean.
@@ -53,7 +52,7 @@ class Rotation(OfSignal[Winding]):
             rise = (arc.end - arc.start) / self.circumference
             rise -= jnp.round(rise)
             pace = larger(jnp.abs(rise), larger(jnp.abs(arc.start_slope), jnp.abs(arc.end_slope)) / self.circumference)
-            hasty = (pace > _LONGEST) & (segment.length > _SHORTEST * segment.natural) & jnp.any(segment.moves)
+            hasty = (pace > _LONGEST) & events.may_split(segment) & jnp.any(segment.moves)
             return Winding(state.turns + rise, state.usual, jnp.where(hasty, 0.5, jnp.ones_like(rise)))
         turns, usual, keep = state
         for u in segment.arc.start, *segment.states()[:-1]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.measure import Level, Request
+from jaxscan.measure import Level, Request, of_state
 from jaxscan.model import quantity
 from jaxscan.point import Arc, Measurement, Segment, System, events, larger, smaller
 from jaxscan.point.interfaces import State
@@ -36,8 +36,7 @@ class OfSignal(Measurement[State]):
 
     def level(self, segment: Segment, level: Level) -> Array:
         """The value of an option that may depend on the parameters."""
-        function = level if callable(level) else lambda p: level
-        return quantity(segment.system.model, lambda u, p: function(p), segment.arc.end, segment.point.params)
+        return quantity(segment.system.model, of_state(level), segment.arc.end, segment.point.params)
 
     def arcs(self, segment: Segment) -> list[Arc]:
         """The signal along a step, or a straight line for each iterate."""
@@ -57,16 +56,12 @@ class OfSignal(Measurement[State]):
         """The share of the segment to keep, so that a step ends at each maximum and minimum of the signal."""
         if segment.system.traits.discrete:
             return jnp.ones_like(arc.end)
-        return locate(segment, arc.derivative(), 0, moves(arc, self.noise(segment))).keep
+        return locate(segment, arc.derivative(), 0, arc.moves(self.noise(segment))).keep
 
 
 def locate(segment: Segment, level: Arc, direction: int, retake: Array) -> events.Location:
     """As `events.locate`. A step may begin just past one zero and hold the next, so the first must not mislead it."""
     return events.locate(segment, level, direction, _PRECISION, retake, events.far_root)
-
-
-def moves(arc: Arc, noise: Array) -> Array:
-    return larger(jnp.abs(arc.end - arc.start), jnp.abs(arc.start_slope)) > noise
 
 
 class Zigzag(NamedTuple):

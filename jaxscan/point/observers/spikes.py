@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.point import Arc, Ending, Segment, System, events, larger, smaller, when
-from jaxscan.point.observers.signals import OfSignal, Zigzag, locate, moves
+from jaxscan.point.observers.signals import OfSignal, Zigzag, locate
 from jaxscan.variables import Variable
 
 _SWING = 2  # In each burst the intervals grow by more than this factor, and shrink again.
@@ -85,7 +85,7 @@ class Spikes(OfSignal[Firing]):
             level = self._above_threshold(segment, arc)
             found = events.Location(events.passes(level, 1), jnp.ones_like(length), state.keep)
             if not segment.system.traits.discrete:
-                found = locate(segment, level, 1, moves(level, noise))
+                found = locate(segment, level, 1, level.moves(noise))
             # A reset whose trigger is the threshold itself may come a rounding error too soon.
             cut_off = jnp.logical_not(segment.flows) & (level.start > -noise) & (level.end < level.start)
             armed = state.armed | (level.start < -noise)
