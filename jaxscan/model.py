@@ -147,9 +147,12 @@ class Model:
     noise: Equation | None = None
     calculus: str = "ito"
     draws: int = 0
+    constraints: Equation | None = None
 
     def __post_init__(self) -> None:
         """`dataclasses.replace` also comes through here, with plain dicts."""
+        if not (self.constraints is None or callable(self.constraints)):
+            raise JaxscanError("constraints must be one function of (t, u, p), such as lambda t, u, p: u[:3] - u[3:].")
         state, params = declare(self.state, "state"), declare(self.params, "params")
         fields: dict[str, Any] = {"state": state, "params": params, "angles": _angles(self.angles, state)}
         fields |= _delays_and_noise(self)
@@ -237,6 +240,18 @@ def trigger(model: Model, event: Event | Kick, t: Array, u: Array, params: Array
     return _numbers(value, u)
 
 
+def constraints(model: Model, t: ArrayLike, u: Array, params: Array) -> Array:
+    """The values that stay as they start, as a flat array."""
+    assert model.constraints is not None
+    result = _call(model, model.constraints, params, t, u)
+    pieces = [jnp.ravel(jnp.asarray(x)) for x in jax.tree.leaves(result)]
+    if not sum(map(len, pieces)):
+        raise JaxscanError("it returns nothing. Return the values that stay as they start, such as u[0] - u[1].")
+    if any(piece.dtype == bool or jnp.iscomplexobj(piece) for piece in pieces):
+        raise JaxscanError("it must return real numbers. Write a condition like u[0] == u[1] as u[0] - u[1].")
+    return marked(jnp.concatenate(pieces).astype(u.dtype))
+
+
 def _state(model: Model, result: Any, u: Array) -> Array:
     if result is None:
         raise JaxscanError("it returns nothing. Return one value per variable.")
@@ -299,6 +314,7 @@ def flow(
     delays: Sequence[Time] = (),
     noise: Equation | None = None,
     calculus: str = "ito",
+    constraints: Equation | None = None,
     angles: Values = None,
     defaults: Mapping[str, Any] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -312,13 +328,16 @@ def flow(
         positive: The variables are populations: they keep their sign and relative accuracy at any size.
         observe: The variable whose maxima `period` counts. Default: the first.
         section: Count crossings of this surface instead.
-        forcing_period: The period of the forcing, as a number or a function of `p`.
+        forcing_period: The period of the forcing, as a number or a function of `p`. That of sines, remainders and
+            roundings of `t` is found if you leave it out.
         events: Resets of the state. Those that fall together are applied in this order.
         delays: Constant delays, each a number or a function of `p`. The function is then `f(t, u, p, past)`, where
             `past[i]` is the state at `t - delays[i]`. Before `t = 0` that is the start.
         noise: A function `g(t, u, p)` with a value for each variable, or one for all. The equation is then
             `du = f dt + g dW`, with an independent Wiener process for each variable.
         calculus: How the noise is meant: "ito" or "stratonovich".
+        constraints: A function of `(t, u, p)` whose values stay as they start, such as a rod's length or the difference
+            between two copies. The orbit is kept there and labelled there, and a scan adds the exponent `transverse`.
         angles: Variables that live on a circle, with its circumference. An array's name means all its entries.
         defaults: Settings of `scan` that suit this model.
         labels: How figures write a name, such as `{"a1": "$a_1$"}`. It may be that of a parameter, a variable, an
@@ -332,6 +351,7 @@ def flow(
     if forcing_period is None and any(isinstance(event, Kick) for event in events):
         raise JaxscanError("A Kick happens once in each forcing period, so the model needs a forcing_period.")
     fields |= {"positive": bool(positive), "delays": delays, "noise": noise, "calculus": calculus}
+    fields |= {"constraints": constraints}
     return _decorator("flow", state, params, angles, defaults, observe, labels=labels, events=tuple(events), **fields)
 
 
@@ -340,6 +360,7 @@ def discrete_map(
     state: Mapping[str, Any],
     params: Values = None,
     draws: int = 0,
+    constraints: Equation | None = None,
     angles: Values = None,
     defaults: Mapping[str, Any] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -349,10 +370,12 @@ def discrete_map(
     Args:
         draws: How many random numbers each iterate takes. The function is then `f(u, p, xi)`, where `xi` is an array of
             `draws` fresh standard normal numbers.
+        constraints: As for `flow`. It is a function of `(t, u, p)` here too, in which `t` is always zero.
 
     The other arguments are those of `flow`.
     """
-    return _decorator("map", state, params, angles, defaults, None, labels=labels, draws=draws)
+    fields = {"labels": labels, "draws": draws, "constraints": constraints}
+    return _decorator("map", state, params, angles, defaults, None, **fields)
 
 
 def _decorator(

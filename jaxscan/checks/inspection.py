@@ -39,6 +39,7 @@ def examine(
     with precision(dtype):
         shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (len(model.state),), (len(model.params),))]
         traced = [writing.trace(model, part, shapes) for part in written]
+        written = [part._replace(size=jaxpr.out_avals[0].size) for part, jaxpr in zip(written, traced, strict=True)]
         originals = [pair for pair in zip(written, traced, strict=True) if pair[0].role not in parts.COPIES]
 
         def doubts() -> list[str]:

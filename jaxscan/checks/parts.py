@@ -22,7 +22,7 @@ from jaxscan.switches import Switches
 Shapes = Sequence[jax.ShapeDtypeStruct]  # Those of t, u and params.
 Input = tuple[int, int]  # One number among (t, u, params): the position of its argument, and its index within that.
 Role = Literal[
-    "equations", "shifted", "varied", "constant", "noise", "section", "period", "trigger", "reset", "measured"
+    "equations", "shifted", "varied", "constant", "noise", "section", "period", "trigger", "reset", "kept", "measured"
 ]
 DYNAMICS: tuple[Role, ...] = ("equations", "shifted", "noise", "trigger", "reset")  # The parts that shape an orbit.
 # In the "equations", the past is the present and every draw is zero. These parts give that function other values.
@@ -86,6 +86,9 @@ def collect(model: Model, section: Section | None, measured: Mapping[str, StateF
         written, arguments = (event.at, "p") if isinstance(event, Kick) else (event.condition, "tup")
         add(f"The trigger {what}", "trigger", written, arguments, 2, functools.partial(_trigger, model, event))
         add(f"The reset {what}", "reset", event.reset, "tup", n, functools.partial(calls.reset, model, event))
+    if model.constraints:  # Its size is known only once it has been traced.
+        kept = functools.partial(calls.constraints, model)
+        add(f"The function constraints of {name}", "kept", model.constraints, "tup", 1, kept)
     for what, function in measured.items():
         add(what, "measured", function, "up", 1, functools.partial(_quantity, model, function))
     return parts
