@@ -20,6 +20,8 @@ class Traits(NamedTuple):
     resets: bool = False  # The state itself jumps, at events or kicks.
     delayed: bool = False  # The state is a whole history, so there are infinitely many exponents.
     noisy: bool = False  # The equations have random terms. These may still vanish at some points.
+    found_period: bool = False  # It is `forced`, although the model declares no forcing period.
+    late_input: bool = False  # The other traits hold only after some time, when an input has ended or settled.
 
     @property
     def autonomous(self) -> bool:
@@ -32,4 +34,5 @@ class Traits(NamedTuple):
     @property
     def declared(self) -> dict[str, object]:
         """The traits that a model declares. The others follow from these, its equations and the settings."""
-        return {"kind": self.kind, "positive": self.positive, "forced": self.forced, "angles": self.angles}
+        forced = self.forced and not self.found_period
+        return {"kind": self.kind, "positive": self.positive, "forced": forced, "angles": self.angles}

@@ -26,10 +26,15 @@ CLASSIFIER = {
     "cycle_time": Variable("duration of one cycle"),
     "kaplan_yorke": Variable("Kaplan-Yorke dimension"),
     "extinct": Variable("tends to zero", "bool", False, "component"),
+    "growing": Variable("is unread, and grows without bound", "bool", False, "component"),
     "final_state": Variable("final state", extra="component"),
     "reason": Variable("why there is no label", "int8", 0, flags=Reason),
     "regime": Variable("regime", "int8", 0, flags=Regime),
 }
+
+# Only a model with constraints has these.
+TRANSVERSE = {"transverse": Variable("transverse Lyapunov exponent")}
+TRANSVERSE |= {"transverse_error": Variable("standard error of the transverse exponent")}
 
 # A scan from several starts compares their orbits with each other afterwards.
 BASINS = {"attractors": Variable("number of distinct attractors found", "int16", 0)}

@@ -124,11 +124,12 @@ def needed(roots: Iterable[Node]) -> list[Node]:
         node = stack.pop()
         if node not in seen:
             seen.add(node)
-            stack += _operands(node)
+            stack += operands(node)
     return sorted(seen, key=lambda node: node.order)
 
 
-def _operands(node: Node) -> Sequence[Node]:
+def operands(node: Node) -> Sequence[Node]:
+    """The nodes that this one needs."""
     if isinstance(region := node.detail, Region):
         return (*node.args[: len(region.results)], region.mask, *region.results)
     return node.args
@@ -140,7 +141,7 @@ def readers(roots: Sequence[Node]) -> dict[Node, list[Node | None]]:
     for root in roots:
         users[root].append(None)
     for node in users:
-        for operand in _operands(node):
+        for operand in operands(node):
             users[operand].append(node)
     return users
 

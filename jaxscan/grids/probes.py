@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxscan.grids.grid import Grid
 
 BATCH = 256
+_PULSE_NUMBERS = 2**15  # The number of probes that look for a pulse, times the number of variables.
 
 
 class Probes(NamedTuple):
@@ -70,3 +71,8 @@ def on_grid(grid: "Grid", count: int = BATCH) -> Probes:
     random, (t, u, params) = np.random.RandomState(1), starts(grid, count)
     u = np.where(u == 0, 1, u) * np.exp(random.randn(*u.shape) * random.rand(count, 1))
     return Probes(t, u * np.where(random.rand(*u.shape) < 0.4 * random.rand(count, 1), -1, 1), params)
+
+
+def many(grid: "Grid") -> Probes:
+    """Enough of those to meet a brief pulse."""
+    return on_grid(grid, max(_PULSE_NUMBERS // max(len(grid.model.state), 4), BATCH))

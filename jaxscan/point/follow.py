@@ -45,7 +45,7 @@ def _unless_nudged(system: System, state: State, nudge: Array) -> State:
     periodic, torus = state.regime == Regime.PERIODIC, state.regime == Regime.QUASIPERIODIC
     neutral = jnp.sum(jnp.abs(whole.growth.tangents) < 1, dtype=system.dtype)
     unexplained = (neutral > system.traits.zero_exponents + torus.astype(system.dtype)) | (neutral == system.rank)
-    doubtful = (periodic | torus) & unexplained & (jnp.max(whole.range.width) < _ECHO * nudge)
+    doubtful = (periodic | torus) & unexplained & (jnp.max(system.read(whole.range.width)) < _ECHO * nudge)
     of_cycle = verdict._replace(exponents=cycle.exponents, errors=cycle.errors, extinct=cycle.extinct)
     undecided = state._replace(
         regime=system.zeros() + Regime.UNDECIDED,
@@ -68,8 +68,9 @@ class Following:
     status it begins at the user's start.
     """
 
-    def __init__(self, system: System) -> None:
-        self.classifier, self.system, self.dtype = Classifier(system), system, system.dtype
+    def __init__(self, classifier: Classifier) -> None:
+        system = classifier.system
+        self.classifier, self.system, self.dtype = classifier, system, system.dtype
         source, target = rows.outputs(system)[rows.HANDED_STATE], rows.inputs(system)["previous state"]
         self.inputs, self.link = self.classifier.inputs, (source.start, target.start, system.size + 1)
 
@@ -77,7 +78,7 @@ class Following:
         params, initial, previous, status, limits = rows.inputs(self.system).split(inputs).values()
         u = jnp.where(status == Status.COMPLETE, start(self.system, initial, previous), initial)
         state = self.classifier.resume(params, initial, u, Limits(*limits))
-        nudge = jnp.where(status == Status.COMPLETE, jnp.max(jnp.abs(u - previous)), 0)
+        nudge = jnp.where(status == Status.COMPLETE, jnp.max(self.system.read(jnp.abs(u - previous))), 0)
         return Followed(state, nudge, jnp.isin(status, jnp.array(rows.HANDED_ON, self.dtype)))
 
     def advance(self, state: Followed) -> Followed:

@@ -24,7 +24,7 @@ def check(dynamics: Dynamics, point: Point, orbit: Orbit, recent: Range, peak: A
     `peak` is each variable's largest magnitude before the `recent` round, and `spent` says that no steps are left.
     """
     top = jnp.where(recent.low <= recent.high, recent.top, 0)  # A round of nothing but NaN has no bounds.
-    size = jnp.max(jnp.abs(point.start))
+    top, size = dynamics.system.read(top), jnp.max(jnp.abs(point.start))
     soars = dynamics.singular(orbit) & jnp.any((top >= peak) & (top > _SOARING * jnp.where(size > 0, size, 1)))
     regime = jnp.where(dynamics.stuck(orbit) | spent, jnp.where(soars, Regime.DIVERGED, Regime.FAILED), Regime.PENDING)
     return jnp.where(jnp.any(top > ceiling(dynamics.system, point)), Regime.DIVERGED, regime).astype(top.dtype)

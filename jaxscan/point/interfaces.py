@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscan.model import forcing_period
 from jaxscan.point.control import larger
 from jaxscan.point.segment import Segment
 from jaxscan.point.system import Point, System
@@ -21,7 +20,7 @@ STEPPERS: dict[str, type["Dynamics"]] = {}  # The innermost dynamics for each va
 class Orbit(NamedTuple):
     u: Array  # The state.
     vectors: Array  # The tangent vectors, as rows.
-    t: Array  # The model's time when the round began. For a forced system it is taken modulo the forcing period.
+    t: Array  # The model's time when the round began. Under forcing, see `System.clock`.
     memory: Mapping[str, Any] = {}  # What each `Layer` of the dynamics carries from step to step.
 
 
@@ -85,7 +84,7 @@ class Dynamics(Layer[State], abc.ABC):
         orbit = orbit._replace(t=orbit.t + time)
         if not self.system.traits.forced:
             return orbit
-        return self.outermost.move(point, orbit, orbit.t % forcing_period(self.system.model, point.params), orbit.u)
+        return self.outermost.move(point, orbit, self.system.clock(point, orbit.t), orbit.u)
 
     def move(self, point: Point, orbit: Orbit, t: Array, u: Array) -> Orbit:
         """The same orbit at a time and a state that differ from its own by whole forcing periods and turns."""

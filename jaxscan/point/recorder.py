@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxscan.model import forcing_period
 from jaxscan.point import Limits, Orbit, Point, Status, System, health, history, loop, tangents
 from jaxscan.point.control import Tree, larger, pick, smaller, when
 from jaxscan.point.dynamics import build
 from jaxscan.point.observers import COUNTERS, Count, Counter, Range, Ranges
-from jaxscan.point.stiffness import PATIENCE, score
+from jaxscan.point.stiffness import LONG_WAIT, PATIENCE, score
 from jaxscan.regime import Reason, Regime
 
 Event = Literal["samples", "maxima", "crossings"]
@@ -29,7 +28,6 @@ _MEMORY = 100  # In steps. The magnitude that a variable's tolerance follows dec
 # A variable that stays near zero holds only the others' rounding errors. So for the tolerance, each one's peak is this
 # share of the largest variable's magnitude.
 _ROUNDING = 1e-4
-_LONG_WAIT = 2000  # In rounds. An orbit at rest is worth a stiff solver if it needs more than this to reach its end.
 # The size of the buffer of events, in numbers. It is small, since each event moves all of it up by a row.
 _CAPACITY = {"samples": 192, "maxima": 64, "crossings": 64}
 
@@ -85,6 +83,7 @@ class Recorder:
     def _blank(self) -> Recording:
         system, zero, u = self.system, self.system.zeros(), self.system.zeros(self.system.size)
         point = Point(system.zeros(len(system.model.params)), u, Limits(*[zero] * len(Limits._fields)), u)
+        point = point._replace(onset=zero if system.structure.timing else None)
         orbit = self.dynamics.start(point, Orbit(u, system.zeros(tangents.carried(system), system.size), zero))
         observed = Ranges().empty(system), self.counter(_PRECISION).empty(system)
         return Recording(point, orbit, zero, u, u, *observed, *[zero] * 13)
@@ -142,7 +141,7 @@ class Recorder:
         orbit, (recent, count) = dynamics.end_round(point, ran.orbit, ran.time, ran.steps), ran.observed
         t, steps = jnp.where(ran.left > 0, old.t + ran.time, target), old.steps + ran.steps
         if system.switched and system.traits.forced:  # Keep the two clocks equal, or a sample could slip past a kick.
-            orbit = dynamics.move(point, orbit, t % forcing_period(system.model, point.params), orbit.u)
+            orbit = dynamics.move(point, orbit, system.clock(point, t), orbit.u)
         position = system.space.wrap(dynamics.position(orbit))
 
         if samples:
@@ -157,7 +156,7 @@ class Recorder:
         regime = health.check(dynamics, point, orbit, recent, old.range.top, idle)
         crawl, trouble = old.crawl, dynamics.trouble(orbit)
         if system.gives_up == Reason.STIFF:
-            wait = (old.end < jnp.inf) & (old.end - t > _LONG_WAIT * ran.time)
+            wait = (old.end < jnp.inf) & (old.end - t > LONG_WAIT * ran.time)
             way = dynamics.position(old.orbit), dynamics.position(orbit), recent, old.range.top, ran.time / ran.steps
             crawl = when(old.pilot > 0, lambda x: x + score(system, point, orbit.t, *way, wait), crawl)
             trouble = jnp.where(crawl >= PATIENCE, Reason.STIFF, trouble)

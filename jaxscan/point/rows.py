@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.point.system import Limits, System
-from jaxscan.variables import CLASSIFIER, Variable
+from jaxscan.variables import CLASSIFIER, STANDARD, TRANSVERSE, Variable
 
 # These columns are no variables of a result. No variable can have their names, which have spaces.
 FINAL_TIME, STEPS, STATUS, HANDED_STATE = "final time", "steps taken", "final status", "handed state"
@@ -30,10 +30,13 @@ class Status(enum.IntEnum):
     UNFORCED = 10  # The forcing has no strength here.
     DOUBTFUL = 11  # It is not the clear chaos that float32 can label.
     SLOW = 12  # It takes so many steps that a card leaves it to the CPU.
+    LEAKING = 13  # A total that was found is not conserved here.
+    UNTIMELY = 14  # The equations have no final form here, or take it too late.
+    CREEPING = 15  # A slow variable keeps it from settling.
 
 
 # Another pass takes these. See `passes.successors`.
-HANDED_ON = (Status.GIVEN_UP, Status.SUNK, Status.UNFORCED, Status.DOUBTFUL, Status.SLOW)
+HANDED_ON = tuple(status for status in Status if status >= Status.GIVEN_UP and status != Status.NONE)
 
 
 class Columns(dict[str, Any]):
@@ -53,10 +56,11 @@ class Columns(dict[str, Any]):
 
 
 def variables(system: System) -> dict[str, Variable]:
-    """The variables of a result. A model or an average that has taken the name "reason" keeps it."""
+    """The variables of a result. A model or an average that has taken the name of one, such as "reason", keeps it."""
     measured = {name: each for part in system.measurements for name, each in part.outputs.items()}
-    taken = {*measured, *system.model.params, *system.model.state}
-    return measured | {name: each for name, each in CLASSIFIER.items() if name != "reason" or name not in taken}
+    taken = {*measured, *system.model.params, *system.model.state} - {*STANDARD}
+    own = (TRANSVERSE if system.across else {}) | CLASSIFIER
+    return measured | {name: each for name, each in own.items() if name not in taken}
 
 
 def inputs(system: System) -> Columns:

@@ -24,7 +24,8 @@ def obstacle(system: System) -> str | None:
         "no adaptive solver": not system.traits.adaptive,
         "delays or noise": system.traits.delayed or system.traits.noisy,
         "jumps, kinks or pulses": system.switches is not None,
-        "an input in time that has no forcing_period": system.traits.aperiodic,
+        "an input in time that is not periodic": system.traits.aperiodic or system.traits.late_input,
+        "constraints": system.structure.constraints,
         "follow": system.follows,
         "averages or measurements": len(system.measurements) > 1,
     }
@@ -77,7 +78,8 @@ class Sifter:
         # A population keeps its relative accuracy in any trough, as long as its lifted value is negligible.
         faint = (search.trial.steps > 0) & extinction.faint(system, search.trial.range, search.peak)
         fades = jnp.where(system.space.populations, search.peak < system.tiny**0.25, faint) & ~state.absent
-        return (search.cycle.recurrences >= 2) | calm | jnp.any(fades) | (state.spent > 0)
+        late = state.point.onset is not None and state.point.onset > 0
+        return (search.cycle.recurrences >= 2) | calm | jnp.any(fades) | (state.spent > 0) | late
 
     def _is_clear(self, sifted: Sifted) -> Array:
         """The window's verdict is chaos, on an attractor that draws errors back in, with every variable alive."""

@@ -18,6 +18,7 @@ from jaxscan.point.dynamics import solvers
 from jaxscan.point.observers import Range
 
 PATIENCE = 128  # The score at which an orbit is given up. One that ends sooner isn't worth a second program.
+LONG_WAIT = 2000  # In rounds. An orbit at rest is worth a stiff solver if it needs more than this to reach its end.
 _PENALTY = 8  # A round that crawls adds 1 to the score, and any other subtracts this.
 _CREEP = 0.2  # The largest range / size of a variable in a round that crawls.
 _ONE_WAY = 1.2  # The largest range / |net change| of a variable in such a round. A monotonic one has 1.
@@ -29,7 +30,7 @@ _ITERATIONS = 4  # Of the power method.
 def _creeps(system: System, change: Array, seen: Range, peak: Array, resolution: Array) -> Array:
     """Whether a round's `change` was small and steady in every variable."""
     size = jnp.maximum(jnp.maximum(seen.high, -seen.low), jnp.where(system.space.populations, 0, peak))
-    return jnp.all(seen.width <= jnp.minimum(_ONE_WAY * abs(change), _CREEP * size) + resolution)
+    return jnp.all(system.read(seen.width) <= jnp.minimum(_ONE_WAY * abs(change), _CREEP * size) + resolution)
 
 
 def _held(system: System, params: Array, t: Array, u: Array, h: Array) -> Array:
@@ -45,7 +46,7 @@ def _driven(system: System, point: Point, t: Array, u: Array) -> Array:
     """Whether some velocity is more than the state's error explains. The steps may be too short to show it."""
     error = point.resolution(u) * tangents.generic(system)[0]
     f, jitter = jax.jvp(lambda u: system.field(t, u, point.params), (u,), (error,))
-    return jnp.any(jnp.abs(f) > math.sqrt(system.size) * jnp.abs(jitter))
+    return jnp.any(system.read(jnp.abs(f)) > math.sqrt(system.size) * jnp.abs(jitter))
 
 
 def score(
@@ -53,12 +54,12 @@ def score(
 ) -> Array:
     """What a round adds to the score. It went from `start` to `end` at `t`, in steps of the mean length `h`.
 
-    An orbit at rest crawls only if `wait` says that it must be followed for a long time yet. In a scan it never must,
-    since a scan stops at a fixed point.
+    An orbit at rest crawls only if `wait` says that it must be followed for a long time yet. A scan stops at a fixed
+    point, and so waits only for a late input.
     """
 
     def crawls(u: Array) -> Array:
-        moves = jnp.any(jnp.abs(u - start) > point.resolution(u)) | _driven(system, point, t, u)
+        moves = jnp.any(system.read(jnp.abs(u - start)) > point.resolution(u)) | _driven(system, point, t, u)
         return (moves | wait) & _held(system, point.params, t, u, h)
 
     slow = _creeps(system, end - start, seen, peak, point.resolution(end))

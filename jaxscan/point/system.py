@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.model import Model, Section, delay, evaluate
+from jaxscan.model import Model, Section, delay, evaluate, forcing_period
 from jaxscan.point.control import larger
+from jaxscan.point.structure import Structure
 from jaxscan.regime import Reason
 from jaxscan.space import Space
 from jaxscan.switches import Switches
-from jaxscan.traits import Traits
+from jaxscan.traits import Counted, Traits
 
 if TYPE_CHECKING:
     from jaxscan.point.interfaces import Measurement
@@ -57,6 +58,14 @@ class Point(NamedTuple):
     atol: Array  # Each variable's present absolute tolerance.
     tangent_rtol: Array | None = None  # The tolerance for the tangent vectors, if it is not `rtol`.
     hysteresis: Array | None = None  # How far a model's own noise moves each variable to and fro.
+    weights: tuple[Array, ...] = ()  # See `manifold.own_weights`.
+    onset: Array | None = None  # See `inputs.onset`. There is none unless the structure has a timing.
+    ignored: Array | None = None  # The variables that don't count for the label, if they are not just the unread ones.
+    polished: Array | None = None  # Newton's method has shown that the orbit begins on a cycle that attracts.
+
+    def final(self, t: Array) -> Array:
+        """A time with the same phase of the forcing as `t`, at which the equations have their final form."""
+        return t if self.onset is None else self.onset + t
 
     def resolution(self, u: Array) -> Array:
         """The largest change in each variable near `u` that numerical error or noise could account for.
@@ -69,15 +78,6 @@ class Point(NamedTuple):
     def observed(self, values: Array) -> Array:
         """The entry of the observed variable."""
         return jnp.sum(jnp.where(np.arange(len(values), dtype=self.start.dtype) == self.limits.observe, values, 0))
-
-
-class Structure(NamedTuple):
-    """What trying the equations has shown, beyond what the model declares. Variables are given by their positions."""
-
-    keep_sign: tuple[int, ...] = ()  # These variables are populations, although the model is not `positive`.
-    driven: bool = False  # Some variables don't feel the others, as where one oscillator drives another.
-    # Each is a power and some variables. The sum of those powers keeps its value on the orbits from the given starts.
-    constraints: tuple[tuple[int, tuple[int, ...]], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,6 +96,7 @@ class System:
     capacity: int = 0  # How many steps of its past a delayed flow has room for.
     follows: bool = False  # Each point starts where the one before it ended.
     sifts: bool = False  # Only clear chaos gets a label, and every other orbit is left to the next pass.
+    settles: bool = False  # An orbit that creeps is taken to its end by Newton's method.
     loops: bool = False  # The model has a `while` loop. Where that doesn't end, its NaN takes long to compute.
     gives_up: Reason = Reason.NONE  # An orbit that fails for this reason is left to the next pass.
     structure: Structure = dataclasses.field(default_factory=Structure)
@@ -106,7 +107,22 @@ class System:
         methods = type(self.solver), repr(self.solver), self.section and self.section.direction, self.measurements
         shape = self.dtype, self.exponents, self.rank, self.model.calculus, self.model.draws, self.capacity
         switches, options = self.switches and self.switches.key, (self.dither, self.monodromy, self.follows)
-        return repr(self.traits), shape, methods, switches, options, self.sifts, self.gives_up, self.structure
+        role = self.sifts, self.settles, self.gives_up
+        return repr(self.traits), shape, methods, switches, options, role, self.structure
+
+    def knowing(self, structure: Structure) -> "System":
+        """The same system with this structure, and with the traits and the rank that follow from it."""
+        old, timing = self.traits, structure.timing
+        traits = old._replace(found_period=bool(timing and timing.period), late_input=bool(timing and timing.late))
+        if timing or self.structure.timing:
+            forced = bool(old.declared["forced"]) or traits.found_period
+            counts: Counted = "crossings" if self.section else "forcing periods" if forced else "maxima"
+            traits = traits._replace(forced=forced, aperiodic=not (forced or timing), period_counts=counts)
+            traits = traits._replace(zero_exponents=int(bool(timing) and not forced))
+        # The exponents that are zero by symmetry can't tell whether a cycle attracts, so one more is always computed.
+        rank = min(max(self.exponents, 1 + traits.zero_exponents), self.size - structure.zeros)
+        rank = self.exponents + 1 if traits.delayed else rank  # Or else the last would often be half of a complex pair.
+        return dataclasses.replace(self, traits=traits, rank=rank, structure=structure)
 
     @property
     def switched(self) -> bool:
@@ -119,8 +135,25 @@ class System:
 
     @property
     def dimension(self) -> float:
-        """How many exponents there are."""
-        return np.inf if self.traits.delayed else self.size
+        """How many exponents there are, besides those that the structure forces to be zero."""
+        return np.inf if self.traits.delayed else self.size - self.structure.zeros
+
+    @property
+    def across(self) -> int:
+        """The number of tangent vectors that lead across the constraints, which is 1 or 0. It comes last."""
+        return int(bool(self.structure.constraints) and not self.monodromy)
+
+    @functools.cached_property
+    def unread(self) -> np.ndarray:
+        return np.isin(np.arange(self.size), self.structure.unread)
+
+    def read(self, values: Array) -> Array:
+        """The values with zero, or false, for each unread variable."""
+        return jnp.where(self.unread, jnp.zeros_like(values), values) if self.structure.unread else values
+
+    def ignored(self, point: Point) -> Array | np.ndarray:
+        """The variables that don't count for the label."""
+        return self.unread if point.ignored is None else point.ignored
 
     @property
     def eps(self) -> float:
@@ -152,6 +185,15 @@ class System:
     def lag(self, params: Array) -> Array:
         """The longest delay."""
         return jnp.max(self.delays(params)) if self.model.delays else self.zeros()
+
+    def clock(self, point: Point, t: Array) -> Array:
+        """The time modulo the forcing period, but no earlier than the onset."""
+        period = forcing_period(self.model, point.params)
+        return (
+            t % period
+            if point.onset is None
+            else jnp.where(t > point.onset, point.final((t - point.onset) % period), t)
+        )
 
     def zeros(self, *shape: int) -> Array:
         return jnp.zeros(shape, self.dtype)

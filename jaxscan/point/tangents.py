@@ -24,12 +24,14 @@ _PARTIAL_SUMS = 8  # The independent sums in a scalar product. It is about the a
 def uses_volume(system: System) -> bool:
     """Whether the last exponent comes from the growth of volume. A determinant is cheap only for two variables."""
     most = 2 if system.traits.discrete else _SMALL
-    return system.rank == system.dimension and 2 <= system.size <= most and not system.monodromy
+    # Across a constraint volume grows too. And where a plane is all that is left, errors are followed on two vectors.
+    plain = not (system.monodromy or system.structure.constraints or system.dimension == 2 < system.size)
+    return 2 <= system.rank == system.dimension and system.size <= most and plain
 
 
 def carried(system: System) -> int:
     """How many tangent vectors travel with the orbit."""
-    return system.rank - uses_volume(system)
+    return system.rank - uses_volume(system) + system.across
 
 
 def looped(shape: tuple[int, ...]) -> bool:
@@ -59,10 +61,15 @@ def seed(system: System, absent: Array) -> Array:
     """The initial vectors. The leading ones are zero in absent variables, so invasion rates come last."""
     if system.traits.delayed:  # The orbit's own exponents never run out.
         return jnp.where(absent, 0, generic(system))
-    if system.rank < system.size:
+    if system.rank < system.dimension:
         return jnp.asarray(generic(system))
-    inside = np.arange(carried(system), dtype=system.dtype) < jnp.sum(~absent, dtype=system.dtype)
+    inside = np.arange(carried(system), dtype=system.dtype) < present(system, absent)
     return orthonormalise(each(lambda v, own: jnp.where(own & absent, 0, v), jnp.asarray(generic(system)), inside))[0]
+
+
+def present(system: System, absent: Array) -> Array:
+    """How many exponents are the orbit's own, and not the rates at which absent variables would invade."""
+    return jnp.sum(~absent, dtype=system.dtype) - system.structure.zeros
 
 
 def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Array) -> tuple[Array, Array, Array]:
@@ -98,7 +105,7 @@ def derivative(system: System, f: Callable[[Array], Array], u: Array) -> tuple[A
 def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     """Orthonormal rows that span the same nested subspaces, and each row's length orthogonal to its predecessors."""
     if looped(vectors.shape):
-        return _gram_schmidt(vectors)
+        return gram_schmidt(vectors)
     if len(vectors) > _UNROLLED:
         q, r = jnp.linalg.qr(vectors.T)
         return q.T, jnp.abs(jnp.diagonal(r))
@@ -114,7 +121,7 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     return jnp.stack(basis), jnp.stack(lengths)
 
 
-def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
+def gram_schmidt(vectors: Array) -> tuple[Array, Array]:
     """Modified Gram-Schmidt as two loops. Each row in turn loses its parts along the finished ones."""
 
     def finish_row(basis: Array, i: Array) -> tuple[Array, Array]:
@@ -148,6 +155,7 @@ def renormalise_singular(system: System, vectors: Array) -> tuple[Array, Array]:
     """As `renormalise`, after a map that may have wiped out a direction. A fresh vector replaces one that is lost."""
     if system.monodromy:
         return renormalise(system, vectors)
+    vectors = each(system.read, vectors) if system.structure.unread else vectors
     lost = lengths(system, vectors) == 0
     renewed = each(lambda v, lost, new: jnp.where(lost, new, v), vectors, lost, generic(system))
     vectors, factors = orthonormalise(renewed)

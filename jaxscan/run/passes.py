@@ -1,12 +1,12 @@
 """The passes that compute a problem. Each takes the points that the one before it gave up, and starts them afresh.
 
 Scans and orbit tools go through the same list. A scan may also hand a point to a variant of the list, if it finds that
-the point needs relative accuracy, that its forcing has no strength, or that it is too slow for a card. With mixed
-precision, a pass in float32 comes before all the others.
+the point needs relative accuracy or Newton's method, that its forcing has no strength, that the structure which was
+found doesn't hold there, or that it is too slow for a card. With mixed precision, a pass in float32 comes first.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxscan.checks import histories
 from jaxscan.engines import Link, Rows
 from jaxscan.point import Limits, System, dynamics, rows
 from jaxscan.point.classify.program import Classifier
+from jaxscan.point.classify.settling import Settler
 from jaxscan.point.follow import Following
 from jaxscan.point.sifter import Sifter
 from jaxscan.regime import Reason
@@ -34,7 +35,10 @@ class Pass(NamedTuple):
 
     def program(self) -> Classifier | Following | Sifter:
         """The program with which a scan runs it."""
-        return (Sifter if self.system.sifts else Following if self.system.follows else Classifier)(self.system)
+        if self.system.sifts:
+            return Sifter(self.system)
+        classifier = (Settler if self.system.settles else Classifier)(self.system)
+        return Following(classifier) if self.system.follows else classifier
 
     @property
     def link(self) -> Link:
@@ -96,7 +100,8 @@ def successors(passes: Sequence[Pass], status: int) -> Sequence[Pass]:
         return passes[1:]
     if status == rows.Status.SLOW:
         return [each._replace(patience=0) for each in passes]
-    return [*map(_relative if status == rows.Status.SUNK else _unforced, passes)]
+    what, change = _VARIANTS[rows.Status(status)]
+    return [each._replace(system=change(each.system), what=f"{what} of {each.what}") for each in passes]
 
 
 def sifting(first: Pass) -> Pass:
@@ -105,18 +110,33 @@ def sifting(first: Pass) -> Pass:
     return Pass(system, first.limits._replace(rtol=_FINEST_RTOL), f"the chaos of {first.what}").limited(_MOST_STEPS)
 
 
-def _relative(old: Pass) -> Pass:
-    """The same pass, with relative accuracy for the variables that can't change sign."""
-    system = dataclasses.replace(old.system, traits=old.system.traits._replace(positive=True))
-    return old._replace(system=system, what=f"the deep troughs of {old.what}")
+def _relative(system: System) -> System:
+    """With relative accuracy for the variables that can't change sign."""
+    return dataclasses.replace(system, traits=system.traits._replace(positive=True))
 
 
-def _unforced(old: Pass) -> Pass:
-    """The same pass, which looks for cycles of any duration."""
-    system = old.system
+def _unforced(system: System) -> System:
+    """It looks for cycles of any duration."""
     traits = system.traits._replace(zero_exponents=1, period_counts="crossings" if system.section else "maxima")
-    system = dataclasses.replace(system, traits=traits, rank=max(system.rank, min(2, system.size)))
-    return old._replace(system=system, what=f"the unforced points of {old.what}")
+    return dataclasses.replace(system, traits=traits, rank=max(system.rank, int(min(2, system.dimension))))
+
+
+def _leaking(system: System) -> System:
+    """Without the totals. Its traits stay those of its pass."""
+    new = system.knowing(system.structure._replace(totals=()))
+    return _unforced(new) if system.traits.forced and system.traits.autonomous else new
+
+
+_VARIANTS: dict[rows.Status, tuple[str, Callable[[System], System]]] = {
+    rows.Status.SUNK: ("the deep troughs", _relative),
+    rows.Status.UNFORCED: ("the unforced points", _unforced),
+    rows.Status.LEAKING: ("the points without the totals", _leaking),
+    rows.Status.UNTIMELY: (
+        "the aperiodic points",
+        lambda old: old.knowing(old.structure._replace(timing=None, slow=False)),
+    ),
+    rows.Status.CREEPING: ("the slow points", lambda old: dataclasses.replace(old, settles=True)),
+}
 
 
 def _limits(system: System, settings: Settings) -> Limits[float]:

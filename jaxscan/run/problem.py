@@ -10,7 +10,7 @@ import numpy as np
 from jaxscan.checks import Findings, fingerprint, histories, inspection, structure
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.grids import Grid, followed_axis
-from jaxscan.point import Structure, System, dynamics, sifter
+from jaxscan.point import System, dynamics, sifter
 from jaxscan.point.observers import Ranges
 from jaxscan.run import measured
 from jaxscan.run.passes import Pass, plan, sifting
@@ -27,13 +27,13 @@ class Problem:
     given: Mapping[str, Any]  # The arguments from which it was posed.
     sample: Grid  # The points on which the model was tried. With those and `given`, a worker poses the same problem.
     side_by_side: int  # How many points could be computed at once.
-    structure: Callable[[], Structure]  # It is found at the first call, for this problem and all its copies.
     patience: tuple[float, float] = (np.inf, np.inf)  # The `Pass.patience` of the pass in float32, and of the others.
+    structured: bool = True  # It is false for a result from a release that looked for no structure.
 
     @functools.cached_property
     def passes(self) -> list[Pass]:
-        """Those that label its points. They know the structure of its equations."""
-        return plan(dataclasses.replace(self.system, structure=self.structure()), self.settings)
+        """Those that label its points."""
+        return plan(self.system, self.settings)
 
     @property
     def scheduled(self) -> list[Pass]:
@@ -51,6 +51,7 @@ class Problem:
         """What every result says about how it was made."""
         model, settings = self.system.model, self.settings.recorded()
         about = {"model": model.name, "labels": dict(model.labels), "follow": self.given["follow"]}
+        about["found"] = structure.described(self.system) if self.structured else None
         return Record(traits=self.system.traits, settings=settings, **about, **self.sample.fixed())
 
     def fingerprints(self, box: Any, fine: bool) -> dict[str, Any]:
@@ -59,10 +60,17 @@ class Problem:
 
     def as_recorded(self, record: Record) -> "Problem":
         """The problem that goes on with a result. It counts periods as that did, and adds no automatic setting."""
-        traits = self.system.traits._replace(period_counts=record.traits.period_counts)
+        problem = self if record.found is not None else self.unstructured()
+        traits = problem.system.traits._replace(period_counts=record.traits.period_counts)
         automatic: dict[str, Any] = {name: record.settings.get(name) for name in AUTOMATIC}
-        system = dataclasses.replace(self.system, traits=traits)
-        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **automatic), system=system)
+        system = dataclasses.replace(problem.system, traits=traits)
+        return dataclasses.replace(problem, settings=dataclasses.replace(self.settings, **automatic), system=system)
+
+    def unstructured(self) -> "Problem":
+        """The problem as a release that looked for no structure posed it."""
+        system = self.system.knowing(self.system.structure.as_declared())
+        problem = self.with_chaos_in(None) if sifter.obstacle(system) else self
+        return dataclasses.replace(problem, system=system, structured=False)
 
 
 def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None] = warn) -> Problem:
@@ -77,17 +85,16 @@ def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None]
     findings = inspection.examine(sample, settings, measured.functions(added), notify)
     jumps = bool(findings.switches and findings.switches.jumps)
     traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
-    # The exponents that are zero by symmetry can't tell whether a cycle attracts, so one more is always computed.
-    rank = min(max(settings.exponents, 1 + traits.zero_exponents), len(model.state))
-    rank = settings.exponents + 1 if traits.delayed else rank  # Or else the last would often be half of a complex pair.
     methods = settings.solver, settings.section, (Ranges(), *added), findings.switches
     loops = "while" in findings.primitives
-    system = System(model, traits, dtype, settings.exponents, rank, *methods, follows=bool(follow), loops=loops)
+    system = System(
+        model, traits, dtype, settings.exponents, len(model.state), *methods, follows=bool(follow), loops=loops
+    )
+    system = structure.understood(sample, system, findings)
     if obstacle := sifter.obstacle(system):
         if settings.chaos_dtype == "float32":
             raise JaxscanError(f"dtype='mixed' is not for a model or scan with {obstacle}. Leave dtype out.")
         settings = dataclasses.replace(settings, chaos_dtype=None)
     capacity = histories.first_capacity(grid, system, findings.digest, settings.dtmax)
     system, line = dataclasses.replace(system, capacity=capacity), len(grid.axes[follow]) if follow else 1
-    found = functools.cache(lambda: structure.find(sample, system, findings))
-    return Problem(settings, system, findings, given, sample, grid.size // line, found)
+    return Problem(settings, system, findings, given, sample, grid.size // line)

@@ -43,18 +43,28 @@ class MissingPoints(Points):
         self.source, self.old = str(path or "a result in memory"), Record.of(old.attrs)
         self._asked = dict[str, np.ndarray]()  # The old result may still be growing, so each tile is asked once.
         places, variables = Places.of(old, self.old), self.layout.variables
+        if self.old.found is None:
+            self._keep_its_meaning()
         if problem.settings.chaos_dtype == "auto" and self._is_mixed:
-            self.problem = problem.with_chaos_in("float32")
+            self.problem = self.problem.with_chaos_in("float32")
         self._own = super().record()
         self._refuse(self._difference())
-        # A point with a label has no reason, so a result that lacks the reasons will do.
-        self.names = [name for name, each in variables.items() if name in old or each is not CLASSIFIER["reason"]]
+        # A point with a label has no reason, and nothing grew in a result without structure. So it may lack those.
+        optional = CLASSIFIER["reason"], CLASSIFIER["growing"] if self.old.found is None else None
+        self.names = [name for name, each in variables.items() if name in old or each not in optional]
         self.overlap = Overlap(grid, old[[name for name in self.names if name in old]], places)
         self._refuse(self.overlap.difference or self._lacking(old))
 
     @property
     def _is_mixed(self) -> bool:
         return "chaos_dtype" in self.old.settings
+
+    def _keep_its_meaning(self) -> None:
+        """The old result knows nothing of structure, so the new points must not either."""
+        if (self.problem.record().found or {}).keys() - {"slow"}:
+            cause = f"{self.source} was made without regard to the totals, counters or inputs of {self.grid.model.name}"
+            warn(f"{cause}, and this scan goes on in that way. To take them into account, leave reuse out.")
+        self.problem = self.problem.unstructured()
 
     def _refuse(self, difference: str | None) -> None:
         if difference:

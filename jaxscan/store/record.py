@@ -26,7 +26,7 @@ Fixed = dict[str, Any]
 
 # Each of these fields is an attribute of the same name: as it is, as JSON, or as words with spaces between them.
 _PLAIN = ("jaxscan_format", "model", "follow", "engine", "device", "lanes")
-_JSON = ("params", "initial", "labels", "measure", "fingerprint_box", "reused", "audit", "versions")
+_JSON = ("params", "initial", "labels", "measure", "fingerprint_box", "reused", "audit", "versions", "found")
 _WORDS = ("jaxscan_variables", "points", "averages", "measurements")
 _WITH_TRAITS = ("signed", "built_in")  # Format 1 keeps these in the attribute `traits`.
 
@@ -52,6 +52,7 @@ class Record:
     fingerprint_box: list[list[float]] = field(default_factory=list)
     reused: dict[str, Any] = field(default_factory=dict)
     audit: dict[str, Any] = field(default_factory=dict)  # How many `points` were computed again, and how many `held`.
+    found: dict[str, Any] | None = None  # The model's structure. A release that looked for none recorded None.
     engine: str | None = None
     device: str | None = None
     lanes: int | None = None
@@ -86,6 +87,7 @@ class Record:
         """All the attributes, or those with these names, as strings and numbers that any file format can hold."""
         facts = {name: getattr(self, name) for name in _WITH_TRAITS if getattr(self, name) is not None}
         tables = {name: getattr(self, name) for name in _JSON if getattr(self, name) or name == "params"}
+        tables |= {"found": self.found} if self.found is not None else {}
         tables["traits"] = self.traits._asdict() | facts
         attrs = {name: getattr(self, name) for name in _PLAIN}
         attrs |= {name: " ".join(getattr(self, name)) or None for name in _WORDS}
@@ -97,6 +99,12 @@ class Record:
     @property
     def starts(self) -> list[Fixed]:
         return self.initial if isinstance(self.initial, list) else [self.initial]
+
+    @property
+    def zeros(self) -> int:
+        """How many exponents the structure forces to be zero."""
+        found = self.found or {}
+        return len(found.get("totals", ())) + len(found.get("unread", ())) + found.get("constraints", 0)
 
     @property
     def computes_starts(self) -> bool:

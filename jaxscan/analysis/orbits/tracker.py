@@ -16,8 +16,9 @@ from jaxscan.cache import Cache
 from jaxscan.checks.slips.outcomes import undefined
 from jaxscan.compiler import as_written
 from jaxscan.errors import JaxscanError
+from jaxscan.grids import probes
 from jaxscan.model import forcing_period
-from jaxscan.point import Limits, Status, tangents
+from jaxscan.point import Limits, Point, Status, Structure, inputs, tangents
 from jaxscan.point.recorder import Event, Recorder
 from jaxscan.regime import ADVICE, Reason
 from jaxscan.run import passes
@@ -30,7 +31,7 @@ _DITHER = 1e-15
 _PILOTS = 32  # The most orbits that are tried for stiffness before the work begins.
 _PILOT_STEPS = 2**15  # The most steps for each of those.
 _compiled = Cache[tuple[Recorder, engines.Choice]]()
-_periods = Cache[Callable[[np.ndarray], jax.Array]]()
+_functions = Cache[Callable[..., jax.Array]]()
 
 
 class Events(NamedTuple):
@@ -65,11 +66,14 @@ class Tracker:
         self, study: Study, event: Event, observe: str | None = None, dither: bool = False, monodromy: bool = False
     ) -> None:
         self.study, self.event, self.observe, self.traits = study, event, observe or study.observe, study.traits
-        self.model, self.column = study.model, list(study.model.state).index(self.observe)
+        self.model, self.column = study.system.model, list(study.model.state).index(self.observe)
         rank, shake = study.system.size if monodromy else 1, _DITHER if dither and self.traits.discrete else 0
         self._changes: dict[str, Any] = {"exponents": 1, "rank": rank, "dither": shake, "monodromy": monodromy}
         self._histories = [np.empty(0)]  # They grow, so a path holds only a position in this list. The first is blank.
-        self._passes = iter(passes.plan(study.problem.system, study.settings))
+        # A path needs no label. So only its constraints and its timing matter, and its start if that is steep.
+        found = study.system.structure
+        needed = Structure(steep=found.steep, constraints=found.constraints, timing=found.timing)
+        self._passes = iter(passes.plan(dataclasses.replace(study.system, structure=needed), study.settings))
         self.limits = self._next_pass()
         if self.system.gives_up == Reason.STIFF and self._crawls():
             self.limits = self._next_pass()
@@ -117,14 +121,25 @@ class Tracker:
         point["params"], point["start"], point["limits"], orbit["u"] = params, u, tuple(self.limits), u
         orbit["vectors"] = np.eye(system.size) if system.monodromy else tangents.generic(system)
         paths["position"], paths["size"] = system.space.wrap(u), np.abs(u)
+        if system.structure.timing:
+            point["onset"] = self._onsets(point["params"], point["start"])
         return paths
+
+    def _onsets(self, params: np.ndarray, u: np.ndarray) -> np.ndarray:
+        def onset(params: jax.Array, u: jax.Array, limits: jax.Array) -> jax.Array:
+            return inputs.onset(self.system, Point(params, u, Limits(*limits), u))
+
+        key = self.study.problem.findings.digest, self.system.structure, "onset"
+        limits = np.tile(np.array(self.limits, float), (len(u), 1))
+        return probes.values(_functions.get(key, lambda: jax.jit(jax.vmap(onset))), params, u, limits)
 
     def periods(self, paths: np.ndarray) -> np.ndarray:
         """Each path's forcing period, or 1 if there is no forcing."""
         if not self.traits.forced:
             return np.ones(len(paths))
         function = as_written(jax.vmap(functools.partial(forcing_period, self.model)))
-        compiled = _periods.get((self.study.problem.findings.digest, len(paths)), lambda: jax.jit(function))
+        key = self.study.problem.findings.digest, self.system.structure, len(paths)
+        compiled = _functions.get(key, lambda: jax.jit(function))
         with engines.precision(self.system.dtype):
             periods = np.asarray(compiled(paths["point"]["params"]))
         if not (usable := (periods > 0) & np.isfinite(periods)).all():
@@ -132,7 +147,10 @@ class Tracker:
         return periods
 
     def settle(self, paths: np.ndarray) -> np.ndarray:
-        """Throw away the transient, and return the same paths."""
+        """Throw away the transient, and return the same paths. An automatic one begins at the onset of a late input."""
+        if self.traits.late_input and self.limits.transient_in_steps:
+            onsets, steps = paths["point"]["onset"], self.limits.max_steps / 2
+            self.run(paths, np.where(onsets < np.inf, onsets - paths["t"], 0).clip(0), steps)
         self.run(paths, **{"steps" if self.limits.transient_in_steps else "time": self.limits.transient})
         return paths
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.checks import Findings
+from jaxscan.checks import Findings, terms
 from jaxscan.checks.slips import periods
 from jaxscan.compiler import as_written
 from jaxscan.errors import listing
@@ -163,7 +163,7 @@ class Outcomes:
         edge = np.minimum(points.high - points.end, points.end - points.low) < 0.01 * width
         drifts = undecided & edge & (np.abs(points.end - points.start) > 0.99 * width)
         drifts |= (points.regime[:, None] == Regime.FAILED) & self._one_way(points)
-        suspects = drifts.any(axis=0) | bool(self.findings.primitives & periods.PERIODIC)
+        suspects = drifts.any(axis=0) | bool(self.findings.primitives & terms.PERIODIC)
         suspects &= ~self.system.space.angles
         for i in [i for i in np.argsort(-width.max(axis=0), kind="stable") if suspects[i]][:_MOST_VARIABLES]:
             name, point = [*model.state][i], drifts[:, i].argmax() if drifts[:, i].any() else width[:, i].argmax()

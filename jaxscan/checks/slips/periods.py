@@ -7,23 +7,17 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxscan.checks import Findings, parts
-from jaxscan.compiler import Node, Op, UnsupportedError, call, flatten, needed
+from jaxscan.checks import Findings, parts, terms
+from jaxscan.checks.structure import timing
 from jaxscan.errors import JaxscanError
 from jaxscan.grids import Grid, probes
 from jaxscan.grids.probes import Probes
 from jaxscan.model import trigger
 from jaxscan.point.dynamics import traits
-from jaxscan.precision import precision
 
 ANY = math.inf  # The period of a variable on which nothing depends.
-# Equations can be periodic only through one of these primitives. The last two end a complex exponential.
-PERIODIC = {"sin", "cos", "tan", "rem", "floor", "ceil", "round", "real", "imag"}
-_TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "tan": np.pi}
 _USUAL = {2 * np.pi, 1.0}  # They are tried for equations that can't be taken apart.
 _ARBITRARY = math.e * 1.234567  # Only equations that ignore a variable have this period in it.
 _HARMONICS = 12  # The common period of several terms is sought among the longest one's multiples, up to this one.
@@ -31,7 +25,6 @@ _HARMONICS = 12  # The common period of several terms is sought among the longes
 # in four must have D <= _SLIGHT d, which lets a period with five right digits pass. All but one must have
 # D <= _GROSS d, which finds a brief pulse.
 _SLIGHT, _GROSS = 1e-4, 0.05
-_PULSE_NUMBERS = 2**15  # The number of probes that look for a pulse, times the number of variables.
 
 
 class Period(NamedTuple):
@@ -50,7 +43,7 @@ def check(grid: Grid, findings: Findings) -> Iterator[str]:
     model = grid.model
     if model.forcing_period is None and not model.angles:
         return
-    rows = _many(grid)
+    rows = probes.many(grid)
     if model.forcing_period is not None:
         yield from _check_forcing(grid, findings, rows)
     if model.events:
@@ -73,11 +66,6 @@ def repeats(grid: Grid, findings: Findings, names: Iterable[str], period: float)
     return not any(_misfits(grid, findings, rows, name, period).any() for name in names)
 
 
-def _many(grid: Grid) -> Probes:
-    """Enough probes to meet a brief pulse."""
-    return probes.on_grid(grid, max(_PULSE_NUMBERS // max(len(grid.model.state), 4), probes.BATCH))
-
-
 def _check_forcing(grid: Grid, findings: Findings, rows: Probes) -> Iterator[str]:
     name = grid.model.name
     period = probes.values(findings.probe, *rows)[:, parts.columns(findings.parts, ("period",))[0]]
@@ -86,6 +74,9 @@ def _check_forcing(grid: Grid, findings: Findings, rows: Probes) -> Iterator[str
     rows, period = Probes(*(x[usable] for x in rows)), period[usable]
     rows.t[::2] = max(_periods_of_terms(findings, rows, None), default=0) / period[::2]  # To cover the slowest term.
     if (wrong := _misfits(grid, findings, rows, None, period)).any():
+        with np.errstate(all="ignore"):
+            if not timing.Comparison(timing.of_parts(findings), rows, period).differ.any():
+                return  # It repeats once an input has come or gone.
         params, given = rows.params[wrong.argmax()], period[wrong.argmax()]
         found = find(grid, findings, None, params)
         true = f", but after {found.spelt}" if found else ""
@@ -145,61 +136,27 @@ def find(grid: Grid, findings: Findings, name: str | None, params: np.ndarray) -
 
     It is that at `params`, unless nothing depends on the variable there, as where a forcing has the amplitude zero.
     """
-    anywhere = probes.on_grid(grid) if name else _many(grid)
+    anywhere = probes.on_grid(grid) if name else probes.many(grid)
     for there in params, anywhere.params[_misfits(grid, findings, anywhere, name, _ARBITRARY).argmax()]:
         rows = anywhere._replace(params=np.broadcast_to(there, anywhere.params.shape))
         if _misfits(grid, findings, rows, name, _ARBITRARY).any():
             break
     else:
         return Period(ANY, "") if name else None
-    if not findings.primitives & PERIODIC:
+    if not findings.primitives & terms.PERIODIC:
         return None
-    terms = _periods_of_terms(findings, rows, [*grid.model.state].index(name) if name else None)
-    multiples = [n * max(terms) for n in range(1, _HARMONICS + 1)] if terms else []
-    common = [x for x in multiples if all(abs(x / term - round(x / term)) < 1e-6 for term in terms)]
-    candidates = [*common[:1], *sorted(terms, reverse=True)[:4]]
+    own = _periods_of_terms(findings, rows, [*grid.model.state].index(name) if name else None)
+    multiples = [n * max(own) for n in range(1, _HARMONICS + 1)] if own else []
+    common = [x for x in multiples if all(abs(x / term - round(x / term)) < 1e-6 for term in own)]
+    candidates = [*common[:1], *sorted(own, reverse=True)[:4]]
     fitting = (x for x in candidates if not _misfits(grid, findings, rows, name, x).any())
     return next((Period(x, grid.place(there)) for x in fitting), None)
 
 
 def _periods_of_terms(findings: Findings, rows: Probes, variable: int | None) -> set[float]:
-    """The periods of the sines, remainders and roundings whose arguments are linear in the variable, or in t."""
-    t, u, params = (x[0] for x in rows)
-    equations = parts.joined([part for part in findings.parts if part.role in parts.DYNAMICS])
-
-    def along(x: Array) -> Array:
-        state = jnp.asarray(u) if variable is None else jnp.where(np.arange(len(u)) == variable, x, u)
-        return equations(x if variable is None else jnp.asarray(t), state, jnp.asarray(params))
-
-    def fold(name: str, *args: Node) -> Node:
-        if hasattr(np, name) and all(arg.known for arg in args):
-            return args[0].alike(getattr(np, name)(*(arg.detail for arg in args)))
-        return call(name, *args)
-
-    try:
-        with precision(np.dtype(np.float64)):
-            graph = needed(flatten(along, jax.ShapeDtypeStruct((), np.float64), expand=fold))
-    except UnsupportedError:
+    """The periods of the terms that are periodic in the variable, or in t, at the first of the rows."""
+    if (found := terms.find(findings, (0, 0) if variable is None else (1, variable))) is None:
         return _USUAL
-    slopes, periods = dict[Node, float](), set[float]()
-    for node in sorted(graph, key=lambda node: node.order):
-        slopes[node] = _slope(node, [slopes.get(arg, math.nan) for arg in node.args])
-        turn = 1.0 if node.op in (Op.FLOOR, Op.CEIL, Op.ROUND, Op.ROUNDEVEN) else 0.0
-        if node.op == Op.FUNCTION:
-            turn = node.args[1].detail if node.detail == "fmod" and node.args[1].known else _TURNS.get(node.detail, 0)
-        if turn and abs(slope := slopes.get(node.args[0], math.nan)) > 0:
-            periods.add(abs(float(turn / slope)))
+    with np.errstate(all="ignore"):
+        periods = {float(term.period(np, *(x[0] for x in rows))) for term in found}
     return {period for period in periods if 0 < period < math.inf}
-
-
-def _slope(node: Node, slopes: list[float]) -> float:
-    """The derivative of a node that is linear in the input, given those of its arguments. Otherwise it is NaN."""
-    if node.op == Op.INPUT:
-        return 1
-    if node.op in (Op.ADD, Op.SUB):
-        return slopes[0] + (slopes[1] if node.op == Op.ADD else -slopes[1])
-    if node.op == Op.NEG:
-        return -slopes[0]
-    if node.op in (Op.MUL, Op.DIV) and node.args[1].known and (factor := float(node.args[1].detail)):
-        return slopes[0] * factor if node.op == Op.MUL else slopes[0] / factor
-    return math.nan if any(slopes) else 0

@@ -36,6 +36,7 @@ _AT_REST = 10  # In numerical errors. A flow rests if each variable's range is s
 _CLEARLY = 10  # In errors of the exponent. An exponent further above zero than this rules out a fixed point.
 _DROP = 1e-3  # In e-folds over a trial. A smaller change in a variable or a tangent counts as none.
 _STEADY = 0.3  # A decline is exponential if its rates in two trials agree to this share.
+_STEADY_GAIN = 0.9  # An unread variable that grows keeps this share of its rate from one trial to the next.
 
 Before = tuple[Array, Array, Array]  # The `peak`, `trend` and `sharpness` of the `Search` before a trial.
 
@@ -71,8 +72,9 @@ def anchor(
 class Trial:
     """A finished trial: the `way` from the `old` anchor to its `end`, and the `passes` of that anchor on the way.
 
-    `moves` marks the variables that oscillate, and `ignored` those that are extinct, or faint and falling. `turns` is
-    the number of returns in the trial, and `late` is the time by which its end overshoots the last return.
+    `moves` marks the variables that oscillate, and `ignored` those that are extinct, or faint and falling, or `aside`
+    because they don't count for the label. `turns` is the number of returns in the trial, and `late` is the time by
+    which its end overshoots the last return.
     """
 
     def __init__(
@@ -84,7 +86,8 @@ class Trial:
         dropped = way.growth.sizes < -_DROP
         steady = dropped & (jnp.abs(self.trend - trend) < _STEADY * jnp.abs(self.trend))
         self.extinct = extinction.extinct(system, point, end.orbit.u, way.range, self.peak, steady)
-        self.ignored = self.extinct | (extinction.faint(system, way.range, self.peak) & dropped)
+        self.aside = system.ignored(point)
+        self.ignored = self.extinct | (extinction.faint(system, way.range, self.peak) & dropped) | self.aside
 
         size = jnp.where(angles, circles, jnp.where(populations, jnp.abs(end.u), way.range.top))
         self.of_range, of_size = shares(system, point.limits, sharpness)
@@ -166,7 +169,19 @@ def hides_nothing(trial: Trial) -> Array:
     Nor may a population that is too small for a float, and so reads zero, be on its way up.
     """
     hidden = (trial.end.u != trial.end.orbit.u) & (trial.way.growth.sizes > _DROP)
-    return jnp.all((trial.extinct == trial.ignored) & ~hidden)
+    return jnp.all(((trial.extinct == trial.ignored) & ~hidden) | trial.aside)
+
+
+def gains(trial: Trial, before: Array) -> tuple[Array, Array]:
+    """The mean rate of each unread variable, and whether it grows. Its rate was `before` in the last trial.
+
+    It grows if it gains more than errors explain, and is not slowing down as it would on the way to a limit.
+    """
+    unread, late = np.flatnonzero(trial.system.unread), jnp.where(jnp.isfinite(trial.late), trial.late, 0)
+    gain = trial.end.u - trial.old.u - jnp.where(trial.passes.returned, late, 0) * trial.end.f
+    clear = jnp.abs(gain) > LOOSE * trial.of_range * trial.way.range.width + 10 * trial.point.atol
+    rate = gain[unread] / trial.way.time
+    return rate, clear[unread] & (rate * before > _STEADY_GAIN * before * before)
 
 
 def period(trial: Trial) -> Array:
@@ -180,6 +195,6 @@ def period(trial: Trial) -> Array:
     if system.traits.period_counts == "crossings":
         return jnp.ceil(counts[0] / trial.turns)
     counts += jnp.abs(jnp.round(system.space.turns(trial.end.u - trial.old.u)))  # Each turn of an angle has a maximum.
-    oscillating = jnp.where(trial.moves, counts, 0)
+    oscillating = jnp.where(trial.moves | trial.aside, counts, 0)
     first = jnp.sum(jnp.where(np.arange(system.size) == jnp.argmax(oscillating > 0), counts, 0))
     return jnp.ceil(jnp.where(point.observed(oscillating) > 0, point.observed(oscillating), first) / trial.turns)

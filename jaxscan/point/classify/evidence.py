@@ -31,17 +31,20 @@ class Evidence:
         """`absent` marks the variables that were left out. The orbit is `quiet` unless noise acts on it."""
         self.system, self.point, self.window, self.absent, self.quiet = system, point, window, absent, quiet
         self.orbit, self.peak, self.unresolved = orbit, search.peak, search.cycle.unresolved
+        self.returns = search.cycle.recurrences >= 2
         self.strayed = window.strayed | (window.recurred & (search.watch.strayed > GROSS))
         u, peak, self.drift = orbit.u, search.peak, envelope.drift(*window.envelopes)
         self.whole, self.own = window.whole(system), extinction.own_exponents(system, absent)
         errors, change, late = window.tally.errors(self.whole.time), self.whole.growth.sizes, window.late.range
 
-        drifting = jnp.abs(change) > _TREND * errors.sizes + _DRIFT
+        self.aside = system.ignored(point)
+        self.across = self.whole.growth.across / self.whole.time, errors.across / self.whole.time
+        drifting = (jnp.abs(change) > _TREND * errors.sizes + _DRIFT) & ~self.aside
         # An angle that goes round seems to grow, because the turns that it loses between rounds are not counted.
         falling, self.rising = drifting & (change < 0), drifting & (change > 0) & ~system.space.angles
         self.extinct = extinction.extinct(system, point, u, late, peak, falling) & ~self.rising
         self.extinct |= extinction.dwindling(system, point, u, late, peak, change < -_TREND * errors.sizes - _DECLINE)
-        self.fading = (falling | extinction.faint(system, late, peak)) & ~self.extinct
+        self.fading = (falling | extinction.faint(system, late, peak)) & ~self.extinct & ~self.aside
 
         # Growth relative to each population scatters less, but gives the same exponents only while none is dying out.
         dying = jnp.any(falling | (self.extinct & (u != 0)))

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.model import noise
-from jaxscan.point import Point, System, tangents
+from jaxscan.point import Point, System, manifold, tangents
+from jaxscan.point.inputs import push
 from jaxscan.point.observers import Range
 
 _FAINT = 1e-8  # A variable is faint below this share of its peak. The troughs of most cycles are shallower.
@@ -18,38 +18,28 @@ _ACROSS = 0.01  # See `invades`.
 _UNRESOLVED = 10  # In `atol`, or in rounding errors of the peak for a map. A smaller variable is lost in that error.
 
 
-def push(system: System, t: Array, u: Array, params: Array) -> Array:
-    """A probe that is zero for each variable which both the equations and their noise map or drive to zero at `u`.
-
-    The past and the random numbers are given arbitrary values, so that a zero is not due to them.
-    """
-    model, extra = system.model, None
-    if model.delays:
-        extra = jnp.stack([0.9 ** (1 + i) * u for i in range(len(model.delays))])
-    elif model.draws:
-        extra = jnp.asarray(np.random.default_rng(0).normal(size=model.draws), system.dtype)
-    image = system.field(t, u, params, extra)
-    return jnp.abs(image) + jnp.abs(noise(model, t, u, params)) if model.noise else image
-
-
 def absent(system: System, point: Point) -> Array:
     """Variables that start at zero and stay there whatever the others do, like a species that was left out."""
     others = np.random.default_rng(0).uniform(0.2, 0.8, system.size).astype(system.dtype)
     others = others * jnp.where(point.start == 0, 1, point.start)
 
     def stays_zero(chosen: Array) -> Array:
-        image = push(system, system.zeros() + 0.7, jnp.where(chosen > 0, 0, others), point.params)
+        image = push(system, point.final(system.zeros() + 0.7), jnp.where(chosen > 0, 0, others), point.params)
         return jnp.all(jnp.where(chosen > 0, image, 0) == 0)
 
     missing = (point.start == 0) & tangents.each(stays_zero, jnp.asarray(np.eye(system.size, dtype=system.dtype)))
-    return missing & ~jnp.all(missing)
+    if manifold.applies(system):  # No tangent leads into an unread variable, or into one that its own constraint fixes.
+        missing &= ~system.unread & (
+            jnp.sum(manifold.Tangency(system, point, system.zeros(), point.start).pivots, 0) == 0
+        )
+    return missing & (tangents.present(system, missing) > 0)
 
 
 def own_exponents(system: System, absent: Array) -> Array:
     """Which tangent vectors describe the orbit itself. The others give the invasion rates of absent variables."""
     if system.rank < system.dimension:
         return jnp.ones(system.rank, bool)
-    return jnp.arange(system.rank, dtype=system.dtype) < jnp.sum(~absent, dtype=system.dtype)
+    return jnp.arange(system.rank, dtype=system.dtype) < tangents.present(system, absent)
 
 
 def faint(system: System, recent: Range, peak: Array) -> Array:
@@ -60,7 +50,7 @@ def faint(system: System, recent: Range, peak: Array) -> Array:
 def extinct(system: System, point: Point, u: Array, recent: Range, peak: Array, falling: Array) -> Array:
     """Variables that are zero as far as can be computed, or faint, steadily `falling` and unable to leave zero."""
     dying = faint(system, recent, peak) & falling
-    dying &= ~(jnp.abs(push(system, system.zeros(), jnp.where(dying, 0, u), point.params)) > 0)
+    dying &= ~(jnp.abs(push(system, point.final(system.zeros()), jnp.where(dying, 0, u), point.params)) > 0)
     if system.traits.adaptive:
         unresolved = (recent.top < _UNRESOLVED * point.atol) & (recent.top < _SMALL * peak)
     else:  # Rounding errors take both signs, whereas a true value of the same size keeps its sign.
@@ -77,7 +67,8 @@ def dwindling(system: System, point: Point, u: Array, recent: Range, peak: Array
     if system.traits.discrete:
         return jnp.zeros_like(declining)
     small, shrink = declining & (recent.top < _SMALL * peak) & (recent.width < _SMOOTH * recent.top), system.eps**0.5
-    now, later = (system.field(system.zeros(), x, point.params) for x in (u, jnp.where(small, shrink * u, u)))
+    t = point.final(system.zeros())
+    now, later = (system.field(t, x, point.params) for x in (u, jnp.where(small, shrink * u, u)))
     return small & (later / now > 0) & (later / now < shrink**_SUPERLINEAR)
 
 
@@ -92,6 +83,7 @@ def invades(system: System, vectors: Array, growing: Array, extinct: Array, peak
         shares = jnp.where(peak > 0, jnp.abs(vector) / peak, 0)
         return jnp.any(extinct & (shares > _ACROSS * jnp.max(shares)))
 
+    vectors = vectors[: system.rank]
     every = growing[-1] & (system.rank == system.dimension) & jnp.any(extinct)
     return every | jnp.any(growing[: len(vectors)] & tangents.each(leads_out, vectors))
 

@@ -55,7 +55,7 @@ def directions(system: System, vectors: Array) -> Array:
     A flow in the plane carries only one. The other is at a right angle, with the length that makes their area 1.
     """
     if not _implied(system):
-        return vectors[: system.traits.zero_exponents + 2]
+        return vectors[: min(system.traits.zero_exponents + 2, system.rank)]
     ((x, y),) = vectors
     return jnp.stack([vectors[0], jnp.stack([-y, x]) / (x * x + y * y)])
 

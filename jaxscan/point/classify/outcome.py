@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscan.point import Dynamics, Status, System, health, pick, stiffness, when
+from jaxscan.point import Dynamics, Status, System, health, manifold, pick, stiffness, when
 from jaxscan.point.classify import extinction, phases, premises
 from jaxscan.point.classify.magnification import GROSS
 from jaxscan.point.classify.state import State
@@ -11,6 +11,7 @@ from jaxscan.point.classify.summary import Summary
 from jaxscan.regime import Reason, Regime
 
 _NEUTRAL = 0.01  # In e-folds per cycle. An exponent that gives less may be zero.
+_TRIED = 4096  # In steps. After these, the mean step shows how long the wait for an input will be.
 
 
 def check_premises(system: System, state: State, piece: Summary, peak: Array) -> State:
@@ -20,13 +21,18 @@ def check_premises(system: System, state: State, piece: Summary, peak: Array) ->
     """
     point, orbit, steps, watch, u = state.point, state.orbit, state.steps, state.search.watch, state.orbit.u
     if _may_be_unforced(system):
-        forced = when(~state.forced, lambda _: premises.feels_forcing(system, point, orbit, steps), state.forced)
+        due = ~state.forced & ~waits(state)
+        forced = when(due, lambda _: premises.feels_forcing(system, point, orbit, steps), state.forced)
         state = state._replace(forced=forced)
     # An orbit that an error has carried over a saddle, or off a subspace, may then rest or diverge anywhere.
     rests, diverges = state.regime == Regime.FIXED_POINT, state.regime == Regime.DIVERGED
     state = _object(state, rests & (watch.strayed > GROSS), Regime.UNDECIDED, Reason.UNRESOLVED)
     state = _object(state, diverges & phases.may_overshoot(watch), Regime.FAILED, Reason.OVERSHOT)
-    if system.structure.constraints:
+    if system.structure.totals or system.structure.constraints:
+        state = _keep_to_manifold(system, state)
+    if system.structure.timing:
+        state = _check_onset(system, state)
+    if system.structure.undeclared:
         left = premises.leaves_a_constraint(system, point, u, piece.range)
         state = _object(state, left, Regime.FAILED, Reason.CONSTRAINT)
     if system.structure.keep_sign and not system.traits.positive:
@@ -34,6 +40,37 @@ def check_premises(system: System, state: State, piece: Summary, peak: Array) ->
         regime = jnp.where(jnp.any(troughs.recovered), Regime.FAILED, state.regime)
         state = state._replace(troughs=troughs, regime=regime)
     return state
+
+
+def _keep_to_manifold(system: System, state: State) -> State:
+    """Take the rounding errors out of the totals. End an orbit whose equations don't keep those or the constraints."""
+    here = manifold.Tangency(system, state.point, state.orbit.t, state.orbit.u)
+    followed = jnp.all(jnp.isfinite(state.orbit.u)) & (state.regime != Regime.DIVERGED)
+    state = _object(state, here.strays & followed, Regime.FAILED, Reason.CONSTRAINT)
+    state = hand_on(state, here.leaks & followed, Status.LEAKING)
+    return state._replace(orbit=state.orbit._replace(u=jnp.where(state.done, state.orbit.u, here.restored)))
+
+
+def _check_onset(system: System, state: State) -> State:
+    """End an orbit that can't reach its onset: there is none, or it would take over half of the steps allowed."""
+    limits, onset = state.point.limits, state.point.onset
+    assert onset is not None
+    slow = (state.steps > _TRIED) & (onset * state.steps > limits.max_steps / 2 * state.orbit.t)
+    late = (onset == jnp.inf) | (waits(state) & slow & (state.crawl <= 0))
+    if system.traits.declared["forced"]:
+        return _object(state, late, Regime.UNDECIDED, Reason.LATE_INPUT)
+    return hand_on(state, late, Status.UNTIMELY)
+
+
+def waits(state: State) -> Array:
+    """Whether the equations have yet to take their final form."""
+    return jnp.array(False) if state.point.onset is None else state.orbit.t < state.point.onset
+
+
+def hand_on(state: State, applies: Array, status: Status) -> State:
+    """Leave the point to another pass, if that `applies`."""
+    handed = jnp.where(applies, status, state.handed)
+    return state._replace(regime=jnp.where(applies, Regime.FAILED, state.regime), handed=handed)
 
 
 def _may_be_unforced(system: System) -> bool:
@@ -103,4 +140,5 @@ def status(system: System, state: State, reason: Array) -> Array:
         neutral = (state.regime == Regime.PERIODIC) & (jnp.min(jnp.abs(cycle.exponents)) * cycle.time < _NEUTRAL)
         regular = neutral | (state.regime == Regime.QUASIPERIODIC) | (state.regime == Regime.UNDECIDED)
         found = jnp.where(~state.forced & regular, Status.UNFORCED, found)
+    found = jnp.where(state.handed > 0, state.handed, found)
     return jnp.where(jnp.any(state.troughs.recovered), Status.SUNK, found)

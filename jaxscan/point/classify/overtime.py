@@ -30,9 +30,12 @@ def left(system: System, state: State) -> Array:
     limits, time = state.point.limits, system.zeros()
     if system.traits.forced:
         period = forcing_period(system.model, state.point.params)
-        ahead = period * (1 - _EARLY * system.eps) - state.orbit.t
-        time = jnp.where(jnp.abs(ahead) > _NEAR * system.eps * period, ahead % period, 0)
+        end = state.point.final(period)
+        ahead = end * (1 - _EARLY * system.eps) - state.orbit.t
+        time = jnp.where(jnp.abs(ahead) > _NEAR * system.eps * end, ahead % period, 0)
         # If the settings fix the orbit's length, it ends after exactly that time, unless the next point follows it.
         fixed = (limits.duration_in_steps == 0) & ((limits.early_exit == 0) | (limits.max_duration <= limits.duration))
         time = jnp.where(fixed & (state.window.left <= 0) & (not system.follows), 0, time)
-    return jnp.where(state.lost | (state.steps > limits.max_steps), 0, jnp.where(awaited(system, state), jnp.inf, time))
+    ended = state.lost | (state.steps > limits.max_steps)
+    ended |= state.point.onset is not None and state.orbit.t < state.point.onset * (1 - system.eps**0.5)
+    return jnp.where(ended, 0, jnp.where(awaited(system, state), jnp.inf, time))

@@ -1,16 +1,14 @@
 """What a label takes for granted about the model and the pass. Each test is a row of a table in docs/methods.md."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxscan.model import Kick, forcing_period, reset, trigger
-from jaxscan.point import Orbit, Point, System, larger, repeat, smaller, tangents
-from jaxscan.point.classify.extinction import push
+from jaxscan.point import Orbit, Point, System, inputs, larger, repeat, smaller
+from jaxscan.point.inputs import outcome, push
 from jaxscan.point.observers import Range
 from jaxscan.switches.interpreter import Site
 
@@ -20,7 +18,6 @@ _PHASES = 16  # How many phases of the forcing are compared after each round.
 _GOLDEN = 0.6180339887  # The fractional parts of its multiples spread evenly.
 _STRAYED = 0.05  # The share of a constraint's terms by which their sum may change.
 _NOW, _LATER, _FARTHEST = 32, 96, 8  # How many times `input_changes_later` tries. See there.
-_ASIDE = 0.01  # In peaks. It tries a state this far from the orbit, so that a change in stability shows too.
 _SLIGHT = 1e-3  # A change in the field by a smaller share does not count.
 
 
@@ -56,8 +53,8 @@ def feels_forcing(system: System, point: Point, orbit: Orbit, steps: Array) -> A
 
     def differs(count: Array) -> Array:
         phase = count * _GOLDEN
-        t = jnp.where(count == steps, orbit.t, (phase - jnp.floor(phase)) * forcing_period(model, params))
-        zero = system.zeros()
+        t = point.final((phase - jnp.floor(phase)) * forcing_period(model, params))
+        t, zero = jnp.where(count == steps, orbit.t, t), point.final(system.zeros())
         pairs = [(push(system, t, u, params), push(system, zero, u, params))]
 
         def arbitrary(part: slice, site: Site, x: Array) -> Array:
@@ -65,7 +62,7 @@ def feels_forcing(system: System, point: Point, orbit: Orbit, steps: Array) -> A
             return site.outcome(x) if site.of_state or site.rounds else tosses - jnp.floor(tosses) < 0.5
 
         if switches and switches.count:
-            pairs.append((switches.evaluate(t, u, params, arbitrary).f, switches.evaluate(t, u, params, _outcome).f))
+            pairs.append((switches.evaluate(t, u, params, arbitrary).f, switches.evaluate(t, u, params, outcome).f))
         for event in model.events:
             if isinstance(event, Kick):
                 pairs.append((reset(model, event, t, u, params), u))
@@ -80,7 +77,7 @@ def feels_forcing(system: System, point: Point, orbit: Orbit, steps: Array) -> A
 def leaves_a_constraint(system: System, point: Point, u: Array, seen: Range) -> Array:
     """A sum that the equations keep at its starting value has changed by over 5 % of its terms, or one is infinite."""
     strayed = jnp.array(False)
-    for power, members in system.structure.constraints:
+    for power, members in system.structure.undeclared:
         first, now, top = (x[np.array(members)] ** power for x in (point.start, u, seen.top))
         strayed |= jnp.any(top == jnp.inf)
         strayed |= jnp.abs(jnp.sum(now - first)) > _STRAYED * jnp.sum(larger(jnp.abs(now), first))
@@ -94,15 +91,10 @@ def input_changes_later(system: System, point: Point, u: Array, peak: Array, beg
     in that interval and at 96 later ones, up to 10¹⁴ × `end`. A value that was constant must stay so. One that varied
     must not be, at all of the last 8 times, further outside its range than that range is wide.
     """
-    aside = u + _ASIDE * peak * tangents.generic(system)[0] * jnp.where(system.space.populations & (u == 0), 0, 1)
+    aside = inputs.beside(system, u, peak)
 
     def values(t: Array) -> Array:
-        if not (switches := system.switches):
-            return push(system, t, aside, point.params)
-        evaluate = functools.partial(switches.evaluate, u=aside, params=point.params, decide=_outcome)
-        found, change = jax.jvp(evaluate, (t,), (jnp.ones_like(t),))
-        approaching = jnp.sign(found.pulses * change.pulses)  # See `rules.PULSES`.
-        return jnp.concatenate([found.f, found.modes[~switches.of_state & ~switches.rounds], approaching])
+        return jnp.append(push(system, t, aside, point.params), inputs.marks(system, t, aside, point.params))
 
     def widen(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         phase, low, high = now
@@ -114,14 +106,10 @@ def input_changes_later(system: System, point: Point, u: Array, peak: Array, beg
         outside = jnp.abs(values(t) - (low + high) / 2) > 1.5 * (high - low) + _SLIGHT * larger(-low, high)
         return t * 2**0.5, ever | outside, jnp.where(outside, in_a_row + 1, 0)
 
-    none = system.zeros(*jax.eval_shape(values, end).shape)
+    none = system.zeros(*values(end).shape)
     _, low, high = repeat(_NOW, _always, widen, (system.zeros(), none + jnp.inf, none - jnp.inf))
     _, ever, in_a_row = repeat(_LATER, _always, look, (end, none > 0, none))
     return jnp.any(jnp.where(low == high, ever, in_a_row >= _FARTHEST))
-
-
-def _outcome(part: slice, site: Site, x: Array) -> Array:
-    return site.outcome(x)
 
 
 def _always(_: object) -> Array:

@@ -12,7 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Limits, Orbit, Point, System, health, larger, loop, pick, rows, smaller, stiffness, when
+from jaxscan.point import (
+    Limits,
+    Orbit,
+    Point,
+    System,
+    health,
+    inputs,
+    larger,
+    loop,
+    manifold,
+    pick,
+    rows,
+    smaller,
+    stiffness,
+    tangents,
+    when,
+)
 from jaxscan.point.classify import (
     cycles,
     extinction,
@@ -33,7 +49,6 @@ from jaxscan.point.classify.summary import Growth, Summary
 from jaxscan.point.classify.verdict import Verdict, judge
 from jaxscan.point.dynamics import build
 from jaxscan.point.observers import Passes, Stretching, Swing, Swings, WhileQuiet
-from jaxscan.point.tangents import seed
 from jaxscan.regime import Reason, Regime
 
 _TRIALS = 4  # A trial is planned to last 1 / _TRIALS of the steps before it, and at most 1 / _TRIALS of a window.
@@ -46,24 +61,35 @@ class Classifier:
         self.system, self.dtype, self.dynamics = system, system.dtype, build(system)
         self.observers, self.inputs = (summary.counter(system), *system.measurements), rows.inputs(system).size
 
-    def init(self, inputs: Array) -> State:
-        params, start, previous, status, limits = rows.inputs(self.system).split(inputs).values()
+    def init(self, row: Array) -> State:
+        params, start, previous, status, limits = rows.inputs(self.system).split(row).values()
         return self.resume(params, start, jnp.where(status == rows.Status.COMPLETE, previous, start), Limits(*limits))
 
     def resume(self, params: Array, start: Array, u: Array, limits: Limits[Array]) -> State:
-        """Begin at `u`. Extinction and divergence are still judged against the user's `start`."""
-        state = self.begin(params, u, limits)
-        found = state.search._replace(peak=larger(state.search.peak, search.first_peak(start)))
-        return state._replace(point=state.point._replace(start=start), search=found)
-
-    def begin(self, params: Array, start: Array, limits: Limits[Array]) -> State:
-        system, zero, no = self.system, self.system.zeros(), jnp.array(False)
-        effort = 1 + limits.duration_in_steps * self.dynamics.overhead
+        """Begin at `u`. Totals and constraints, extinction and divergence are still those of the user's `start`."""
+        system, effort = self.system, 1 + limits.duration_in_steps * self.dynamics.overhead
         limits = limits._replace(duration=effort * limits.duration, max_duration=effort * limits.max_duration)
         point = Point(params, start, limits, jnp.zeros_like(start))
-        absent, measuring = extinction.absent(system, point), limits.transient == 0
-        orbit = self.dynamics.start(point, Orbit(start, seed(system, absent), zero))
+        point = point._replace(weights=manifold.own_weights(system, point))
+        if system.structure.timing:
+            point = _awaiting(point, inputs.onset(system, point))
+        state = self.begin(point, system.zeros(), manifold.onto(system, point, u))
+        return state._replace(search=state.search._replace(peak=larger(state.search.peak, search.first_peak(start))))
+
+    def begin(self, point: Point, t: Array, u: Array, first: Array | None = None) -> State:
+        """A new orbit from (t, u). If the `first` tangent vector is given, and is not zero, it is that."""
+        system, limits, zero, no = self.system, point.limits, self.system.zeros(), jnp.array(False)
+        absent, measuring = extinction.absent(system, point._replace(start=u)), limits.transient == 0
+        vectors = tangents.seed(system, absent)
+        if manifold.applies(system):
+            vectors = manifold.project(system, point, t, u, vectors)[1]
+        if first is not None:
+            vectors = vectors.at[0].set(jnp.where(jnp.any(first != 0), first, vectors[0]))
+        if manifold.applies(system) or first is not None:
+            vectors = tangents.orthonormalise(vectors)[0]
+        orbit = self.dynamics.start(point, Orbit(u, vectors, t))
         found = search.begin(system, point, orbit.u, self.dynamics.past(point, orbit, zero))
+        cycle = found.cycle
         return State(
             point=point._replace(atol=system.absolute_tolerance(point.limits, jnp.abs(orbit.u), found.peak)),
             orbit=orbit,
@@ -75,12 +101,13 @@ class Classifier:
             spent=zero,
             search=found,
             window=windows.begin(system, jnp.where(measuring, point.limits.duration, point.limits.transient)),
-            verdict=Verdict(zero, no, zero, no, found.cycle.rates, found.cycle.rates, absent),
+            verdict=Verdict(zero, no, zero, no, cycle.rates, cycle.rates, absent, cycle.gains[1], cycle.across, no),
             streak=tolerance.Streak(system.zeros(system.rank), no),
             crawl=zero,
-            troughs=premises.no_troughs(system, start),
+            troughs=premises.no_troughs(system, u),
             forced=no,
             objection=zero,
+            handed=zero,
             regime=zero,
         )
 
@@ -142,7 +169,8 @@ class Classifier:
             over &= ~aside
         known = self._knows_cycle(state)
         extended = extended._replace(left=jnp.where(known, jnp.inf, extended.left))
-        window = windows.extend(system, window, piece, swing, piece.progress(in_steps))
+        progress = jnp.where(outcome.waits(state) & (in_steps > 0), 0, piece.progress(in_steps))
+        window = windows.extend(system, window, piece, swing, progress)
         state = state._replace(search=extended, window=window)
         state = when(over & ~known, self._end_trial, state)
         return when((state.window.left <= 0) & ~state.done, self._end_window, state)
@@ -167,14 +195,15 @@ class Classifier:
         seen, sizes = product.logarithms(system), dynamics.log_sizes(after) - dynamics.log_sizes(before)
         orbit = dynamics.end_round(point, after, ran.time, ran.steps)
         spectrum, relative = dynamics.growth(seen, before, after, orbit)
-        growth = Growth(spectrum, relative if system.traits.positive else system.zeros(0), sizes)
+        rank = system.rank
+        growth = Growth(spectrum[:rank], relative[: rank * system.traits.positive], sizes, spectrum[rank:])
         kept = (each.carry_over(system, x) for each, x in zip(self.observers, (count, *measured), strict=True))
         state = state._replace(orbit=orbit, observed=tuple(kept), steps=state.steps + ran.steps)
         state = state._replace(absent=state.absent & (orbit.u == 0))  # A pulse may bring in what seemed to be left out.
         if system.gives_up == Reason.STIFF:
             way = orbit.t, dynamics.position(before), dynamics.position(after), measured[0], state.search.peak
-            score = stiffness.score(system, point, *way, ran.time / ran.steps, wait=False)
-            state = state._replace(crawl=state.crawl + score)
+            wait = point.onset is not None and point.onset - orbit.t > stiffness.LONG_WAIT * ran.time
+            state = state._replace(crawl=state.crawl + stiffness.score(system, point, *way, ran.time / ran.steps, wait))
         return state, passes, swing, Summary(ran.time, ran.steps, passes.laps, growth, count.number, tuple(measured))
 
     def _knows_cycle(self, state: State) -> Array:
@@ -200,7 +229,7 @@ class Classifier:
             orbit = dynamics.move(point, orbit, orbit.t, system.space.wrap(orbit.u, 0.5))
         atol = system.absolute_tolerance(point.limits, state.search.trial.range.top, new.peak)
         cycle = new.cycle._replace(accurate=new.cycle.accurate & state.measured_trial)
-        cycle = pick(dynamics.quiet(orbit), cycle, cycle.disowned())
+        cycle = pick(dynamics.quiet(orbit) & ~outcome.waits(state), cycle, cycle.disowned())
         state = state._replace(
             point=point._replace(atol=atol),
             orbit=orbit,
@@ -236,6 +265,8 @@ class Classifier:
         objection = jnp.where(stop & early, Reason.LATE_INPUT, state.objection)
         regime = jnp.where(stop, regime, state.regime)
         state = state._replace(spent=spent, verdict=verdict, objection=objection, regime=regime)
+        if not any(each.from_start for each in system.measurements):  # A leap would skip what those measure.
+            state = outcome.hand_on(state, state.measuring & ~stop & verdict.creeps, rows.Status.CREEPING)
         return state._replace(measuring=jnp.array(True), window=pick(stop, window, self._next_window(state)))
 
     def _next_window(self, state: State) -> windows.Window:
@@ -262,3 +293,13 @@ class Classifier:
         u = jnp.where(collapsed, jnp.where(start > 0, system.floor, -system.floor), jnp.where(repels, u * dither, u))
         window = state.window._replace(revived=state.window.revived | collapsed)
         return state._replace(orbit=state.orbit._replace(u=u.astype(system.dtype)), window=window)
+
+
+def _awaiting(point: Point, onset: Array) -> Point:
+    """A transient that is a time, and ends before the onset, begins there. One in steps is held back until then."""
+    limits = point.limits
+    waits = (limits.transient_in_steps == 0) & (onset > limits.transient)
+    # If the times that were given leave no room for the wait, the orbit is judged as it is within those.
+    short = waits & (limits.duration_in_steps == 0) & (onset > limits.transient + limits.max_duration - limits.duration)
+    transient = jnp.where(waits & ~short, onset + limits.transient, limits.transient)
+    return point._replace(limits=limits._replace(transient=transient), onset=jnp.where(short, jnp.inf, onset))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxscan.point import Ending, System, pick, rows
 from jaxscan.point.classify.state import State
 from jaxscan.regime import Reason, Regime
+from jaxscan.variables import CLASSIFIER, TRANSVERSE
 
 _ZERO = 3  # In standard errors. For the dimension, an exponent that is nearer to zero counts as zero.
 _WHOLE_TURN = 1 - 1e-6  # In turns. A fixed angle beyond this is reported as zero, which it equals within the tolerance.
@@ -29,9 +30,14 @@ def _kaplan_yorke(system: System, exponents: Array, errors: Array) -> Array:
     shares = jnp.where(sums >= 0, 1, jnp.maximum(jnp.append(0, sums[:-1]), 0) / jnp.abs(exponents))
     # Resets can pile an expanding flow up on itself, and then the formula says nothing.
     fills = (sums[-1] == 0) if system.traits.resets else (sums[-1] >= 0)
-    known = (sums[-1] < 0) | ((system.exponents == system.dimension) & fills)
+    known = (sums[-1] < 0) | ((system.exponents >= system.dimension) & fills)
     known &= ~jnp.any(unresolved[1:] & (sums[:-1] > 0))
     return jnp.where(known, jnp.sum(jnp.where(exponents == 0, sums >= 0, shares)), jnp.nan)
+
+
+def _descending(exponents: Array, errors: Array) -> tuple[Array, Array]:
+    negated, errors = jax.lax.sort((-exponents, errors), num_keys=1)
+    return -negated, errors
 
 
 def write(system: System, state: State, u: Array, reason: Array, doubt: Callable[[Array], Any]) -> dict[str, Array]:
@@ -46,8 +52,11 @@ def write(system: System, state: State, u: Array, reason: Array, doubt: Callable
     if system.traits.zero_exponents:  # A cycle without its zero exponent has met a jump that was not found.
         missing = periodic & (jnp.min(jnp.abs(exponents) - _NONZERO * errors) * cycle.time > _LEAST_GROWTH)
         exponents, errors = pick(missing, (jnp.nan, jnp.nan), (exponents, errors))
-    negated, errors = jax.lax.sort((-exponents, errors), num_keys=1)
-    exponents, errors = -negated[: system.exponents], errors[: system.exponents]
+    exponents, errors = (x[: system.exponents] for x in _descending(exponents, errors))
+    dimension = _kaplan_yorke(system, exponents, errors)
+    if zeros := system.exponents - len(exponents):  # The structure forces these.
+        exponents, errors = _descending(*(jnp.append(x, system.zeros(zeros)) for x in (exponents, errors)))
+    growing = iter(jnp.where(settled, cycle.gains[1], verdict.growing))
     rests, space = state.regime == Regime.FIXED_POINT, system.space
     if system.traits.discrete and system.traits.angles:
         u = jnp.where(rests & (space.turns(u) > _WHOLE_TURN), 0, u)
@@ -57,13 +66,16 @@ def write(system: System, state: State, u: Array, reason: Array, doubt: Callable
         "lyapunov_error": errors,
         "period": jnp.where(periodic, cycle.period, 0),
         "cycle_time": ending.cycle_time,
-        "kaplan_yorke": _kaplan_yorke(system, exponents, errors),
+        "kaplan_yorke": dimension,
         "extinct": jnp.where(settled, cycle.extinct, verdict.extinct),
+        "growing": jnp.stack([next(growing) if unread else jnp.array(False) for unread in system.unread]),
         "final_state": ending.u,
     }
+    if system.across:
+        values |= dict(zip(TRANSVERSE, pick(settled, cycle.across, verdict.across), strict=True))
     of_cycle = periodic | (settled & (state.point.limits.early_exit > 0))
     measured, time = pick(of_cycle, (cycle.measured, cycle.measured_time), (whole.measured, whole.time))
-    described = rows.variables(system)
+    described = CLASSIFIER | TRANSVERSE | rows.variables(system)
     opening: dict[str, Array] = {}
     for each, its_state, latest in zip(system.measurements, measured, state.observed[1:], strict=True):
         finished = each.finish(system, latest if each.from_start else its_state, time)

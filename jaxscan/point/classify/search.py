@@ -41,6 +41,8 @@ class Cycle(NamedTuple):
     recurrences: Array  # How many trials in a row came back within `LOOSE` tolerances, whether or not that attracts.
     sits: Array  # There were two or more such trials, and the last came back within one tolerance.
     unresolved: Array  # Numerical errors may have shaped the orbit. See `phases.unresolved`.
+    gains: tuple[Array, Array]  # See `cycles.gains`.
+    across: tuple[Array, Array]  # The transverse exponent and its error. They are empty if there are no constraints.
 
     @property
     def settled(self) -> Array:
@@ -61,6 +63,7 @@ class Search(NamedTuple):
     sharpness: Array  # The factor by which the tolerance has been tightened, to tell a near return from a true one.
     cycle: Cycle
     watch: phases.Watch
+    width: Array  # Each variable's range in the last trial. It is empty unless the system `settles`.
 
     def observer(self, system: System, point: Point) -> Returns:
         return returns.observer(system.traits)(point, self.anchor, self.trial.time, self.trial.laps)
@@ -82,10 +85,13 @@ def begin(system: System, point: Point, u: Array, past: Array) -> Search:
     nowhere = jnp.full_like(u, jnp.nan), jnp.zeros_like(u), jnp.zeros_like(past)
     anchor = cycles.anchor(system, *nowhere, size, cycles.shares(system, point.limits)[0], point.limits.max_period)
     anchor, passes, trial = _new_trial(system, point, anchor)
-    cycle = Cycle(zero, no, zero, zero, spectrum, spectrum, spectrum, no, trial.measured, zero, size < 0, zero, no, no)
+    gains, across = system.zeros(len(system.structure.unread)), system.zeros(system.across)
+    nothing = spectrum, spectrum, spectrum, no, trial.measured, zero, size < 0, zero, no, no
+    cycle = Cycle(zero, no, zero, zero, *nothing, (gains, gains > 0), (across, across))
     peak = first_peak(u)
     watch = phases.begin(system, point, peak)
-    return Search(anchor, passes, trial, zero + jnp.inf, peak, trial.growth.sizes, zero + 1, cycle, watch)
+    width = size[: system.size * system.settles]
+    return Search(anchor, passes, trial, zero + jnp.inf, peak, trial.growth.sizes, zero + 1, cycle, watch, width)
 
 
 def extend(search: Search, passes: Passes, trial: summary.Summary, time: Array, share: Array) -> tuple[Search, Array]:
@@ -140,7 +146,8 @@ def conclude(
     trend, cycle, closest = pick(search.anchor.longest > 0, found, (search.trend, search.cycle, system.zeros()))
     returned = passes.returned & ~cycle.rests & ~detour
     watch = phases.following(watch, trial, returned, cycle.confirmations > 0, calm & ~cycle.rests, aim)
-    return Search(*_new_trial(system, point, anchor), left, trial.peak, trend, sharpness, cycle, watch), closest
+    width = jnp.where(search.anchor.longest > 0, way.range.width[: len(search.width)], search.width)
+    return Search(*_new_trial(system, point, anchor), left, trial.peak, trend, sharpness, cycle, watch, width), closest
 
 
 def _cycle(trial: cycles.Trial, search: Search, own: Array, mature: Array) -> tuple[Cycle, Array, Array]:
@@ -156,7 +163,14 @@ def _cycle(trial: cycles.Trial, search: Search, own: Array, mature: Array) -> tu
     along = nearest_zero & ~rests & (system.traits.zero_exponents > 0)
     across = jnp.max(jnp.where(own & ~along, growth, -jnp.inf))
     margin = floquet.margin(system, limits, way, own, across, (mature | ~rests) & (period <= limits.max_period))
+    if trial.point.polished is not None:  # Newton's last step has bounded the distance from the true cycle.
+        margin = jnp.where(trial.point.polished & (across < 1), 1, margin)
     exponents, errors, accurate = floquet.exponents(system, limits, growth / way.time, last.rates, along, way.time)
+    transverse = last.across
+    if system.across:  # One vector can't resolve a complex pair, so its rate wobbles by about 1 / T.
+        rate = way.growth.across / way.time
+        _, error, steady = floquet.exponents(system, limits, rate, last.across[0], rate != rate, way.time)
+        transverse, accurate = (rate, jnp.where(steady, error, larger(error, 1 / way.time))), accurate & steady
     if system.switched:  # The tangents meet each jump a little late, which adds an error.
         errors += 10 * limits.rtol * way.steps / way.time
 
@@ -169,4 +183,6 @@ def _cycle(trial: cycles.Trial, search: Search, own: Array, mature: Array) -> tu
     recurrences = jnp.where((gap < cycles.LOOSE) & ~partly, last.recurrences + 1, 0)
     measured, unresolved = (way.measured, way.time, trial.extinct), phases.unresolved(watch) & ~rests
     spectrum, returned = (growth / way.time, exponents, errors, accurate), (recurrences, (recurrences >= 2) & (gap < 1))
-    return Cycle(confirmations, rests, period, time, *spectrum, *measured, *returned, unresolved), across, partly
+    of_structure = cycles.gains(trial, last.gains[0]), transverse
+    cycle = Cycle(confirmations, rests, period, time, *spectrum, *measured, *returned, unresolved, *of_structure)
+    return cycle, across, partly

@@ -30,7 +30,9 @@ class State(NamedTuple):
     troughs: Troughs
     forced: Array  # The orbit has felt its forcing.
     objection: Array  # The `Reason` why no label can be given whatever the orbit does, or zero. See `outcome.py`.
+    handed: Array  # The `Status` with which the point goes to another pass whatever its regime is, or zero.
     regime: Array  # It is `PENDING` until the point is done.
+    leaping: Any = ()  # See `settling.py`.
 
     @property
     def done(self) -> Array:

@@ -16,6 +16,7 @@ class Growth(NamedTuple):
     tangents: Array  # Of the lengths of the orthogonalised tangent vectors. Divided by time, these are the exponents.
     relative: Array  # The same with each population measured against its own size. It is empty if there are none.
     sizes: Array  # Of each variable's magnitude.
+    across: Array  # Of the tangent across the constraints. It is empty if there are none.
 
     @property
     def smoothest(self) -> Array:
@@ -52,6 +53,6 @@ def counter(system: System) -> Counter:
 
 def empty(system: System) -> Summary:
     zeros = system.zeros
-    growth = Growth(zeros(system.rank), zeros(system.rank if system.traits.positive else 0), zeros(system.size))
+    growth = Growth(*map(zeros, (system.rank, system.rank * system.traits.positive, system.size, system.across)))
     measured = tuple(measurement.empty(system) for measurement in system.measurements)
     return Summary(zeros(), zeros(), zeros(), growth, zeros(counter(system).counts(system)), measured)

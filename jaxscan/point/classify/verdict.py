@@ -25,6 +25,8 @@ _STEADY, _FINE = 0.3, 1e-8  # With a steady extent, the bound in `drifts` is _ST
 _GENTLE, _SAME_STEEPNESS = 30, 1.5  # See `is_smooth`.
 _DITHERED = 0.25  # The share of a window that may pass before a rounding error has grown to the size of the orbit.
 _AWAY = 0.9  # A variable that runs away moves by this share of its range, and keeps this share of its speed.
+_SCATTERED = 0.7  # An unread variable that grows keeps this share of its speed.
+_CREEPS = 1e-4  # A variable that creeps moves by this share of its range.
 
 
 class Verdict(NamedTuple):
@@ -35,6 +37,9 @@ class Verdict(NamedTuple):
     exponents: Array
     errors: Array  # Their standard errors.
     extinct: Array
+    growing: Array  # For each unread variable, whether it grows without bound.
+    across: tuple[Array, Array]  # The transverse exponent and its error. They are empty if there are no constraints.
+    creeps: Array  # See the function of that name. It is false unless the structure is slow.
 
 
 # Three tests give an exponent a sign, and three more show that a positive one is chaos.
@@ -105,7 +110,7 @@ def has_room(e: Evidence) -> Array:
 
 def is_no_invasion(e: Evidence) -> Array:
     """With only some of the exponents, an absent variable's rate of invasion can't be told from chaos."""
-    return ~jnp.any(e.absent) | (e.system.rank >= e.system.size or e.system.traits.delayed)
+    return ~jnp.any(e.absent) | (e.system.rank >= e.system.dimension or e.system.traits.delayed)
 
 
 def drifts(e: Evidence) -> Array:
@@ -128,7 +133,7 @@ def could_be_invaded(e: Evidence, signs: Signs) -> Array:
     """
     system, extinct = e.system, e.extinct & ~e.absent
     invaded = extinction.invades(system, e.orbit.vectors, signs.growing, extinct, e.peak)
-    if system.traits.discrete and system.rank < system.size:
+    if system.traits.discrete and system.rank < system.dimension:
         invaded |= extinction.rounded_away(system, e.point, e.orbit.u, extinct & e.window.revived)
     return invaded
 
@@ -184,7 +189,7 @@ def keeps_extent(e: Evidence) -> Array:
     """For each variable, whether its extremes in the two halves agree to 5 % of its range. A spiral's don't."""
     early, late, whole = e.window.early.range, e.window.late.range, e.whole.range
     shift = larger(jnp.abs(late.low - early.low), jnp.abs(late.high - early.high))
-    return (shift <= _SAME_EXTENT * whole.width + 1e-6 * whole.top) | e.extinct | e.system.space.angles
+    return (shift <= _SAME_EXTENT * whole.width + 1e-6 * whole.top) | e.extinct | e.system.space.angles | e.aside
 
 
 def fills_its_gaps(e: Evidence) -> Array:
@@ -209,9 +214,31 @@ def is_smooth(e: Evidence, signs: Signs) -> Array:
 
 def runs_away(e: Evidence) -> Array:
     """Some variable moves outwards without slowing down, so that its ranges in the two halves hardly overlap."""
+    return jnp.any(_moves_on(e, _AWAY) & (e.window.late.range.top > e.window.early.range.top) & ~keeps_extent(e))
+
+
+def _moves_on(e: Evidence, pace: float) -> Array:
+    """For each variable, whether it moves by 0.9 of its range in the first half, and keeps this share of its `pace`."""
     early, late = e.window.early.range, e.window.late.range
     apart = larger(late.low - early.low, early.high - late.high) > _AWAY * early.width
-    return jnp.any(apart & (late.top > early.top) & (late.width > _AWAY * early.width) & ~keeps_extent(e))
+    return apart & (late.width > pace * early.width)
+
+
+def grows(e: Evidence) -> Array:
+    """For each unread variable, whether it moves on by more than errors explain. Its pace may scatter."""
+    return (_moves_on(e, _SCATTERED) & (e.whole.range.width > 10 * e.point.atol))[np.flatnonzero(e.system.unread)]
+
+
+def creeps(e: Evidence, signs: Signs) -> Array:
+    """A direction is neutral and none stretches. The orbit keeps returning, or a variable's two extremes move alike."""
+    early, late = e.window.early.range, e.window.late.range
+    low, high, least = (
+        late.low - early.low,
+        late.high - early.high,
+        _CREEPS * early.width + e.point.resolution(e.orbit.u),
+    )
+    shifts = jnp.any((low * high > 0) & (smaller(jnp.abs(low), jnp.abs(high)) > least) & ~e.aside)
+    return (signs.positive == 0) & (signs.unsigned > e.system.traits.zero_exponents) & (shifts | e.returns)
 
 
 def judge(e: Evidence, first: Array, steps: Array) -> Verdict:
@@ -251,7 +278,9 @@ def judge(e: Evidence, first: Array, steps: Array) -> Verdict:
     regime, final, reason = pick(e.quiet, quiet, _under_noise(e, signs, chaos))
     exponents, errors = e.growth / e.whole.time, e.error / e.whole.time
     extinct = e.extinct & (e.absent | ~invaded)
-    return Verdict(regime, final & ~jnp.any(e.fading), reason, contracts, exponents, errors, extinct)
+    of_structure = grows(e), e.across, (regime == Regime.UNDECIDED) & creeps(e, signs) & e.system.structure.slow
+    final &= ~jnp.any(e.fading) & ~jnp.any(jnp.abs(e.across[0]) < SURE * e.across[1])
+    return Verdict(regime, final, reason, contracts, exponents, errors, extinct, *of_structure)
 
 
 def _under_noise(e: Evidence, signs: Signs, stretches: Array) -> tuple[Array, Array, Array]:

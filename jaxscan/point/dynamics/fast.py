@@ -7,7 +7,6 @@ time, as in the continuous QR method (Dieci, Russell and Van Vleck, SIAM Journal
 possible error of this, the doubt, is added to the exponent's error bar.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -45,6 +44,13 @@ class Damping(NamedTuple):
     time: Array  # The time over which that has added up.
 
 
+class Solver(NamedTuple):
+    """What the solver has at the start of the step."""
+
+    apply: Linear  # It multiplies a vector by J.
+    damp: Linear  # It multiplies a vector by the inverse of I - γ h J.
+
+
 class Tangents(NamedTuple):
     vectors: Array  # At the end of the step.
     log_stretching: Array  # The growth that their lengths don't show.
@@ -54,11 +60,11 @@ class Tangents(NamedTuple):
 
 def applies(system: System) -> bool:
     """Whether any vector may be left unresolved. The first of an autonomous flow never is: it decays only at rest."""
-    return not system.monodromy and tangents.carried(system) > system.traits.autonomous
+    return not system.monodromy and tangents.carried(system) - system.across > system.traits.autonomous
 
 
 def begin(system: System) -> Damping:
-    zeros = system.zeros(tangents.carried(system))
+    zeros = system.zeros(tangents.carried(system) - system.across)
     return Damping(zeros + 1, zeros, zeros, zeros, zeros, system.zeros())
 
 
@@ -75,19 +81,19 @@ class _Spectrum(NamedTuple):
     lag: Array  # The distance of q · J q from a real eigenvalue. It bounds the error that is left after correcting it.
 
 
-def _spectrum(system: System, apply: Linear, inverse: Array, vectors: Array) -> _Spectrum:
+def _spectrum(system: System, solver: Solver, vectors: Array) -> _Spectrum:
     """Improve the vectors by two inverse iterations, and find their eigenvalues.
 
     In that basis J is triangular but for the entries just below its diagonal, which are small except within a complex
     pair. So the eigenvalues are those of 2 by 2 blocks. One more vector completes the last block.
     """
-    count, damp = len(vectors), functools.partial(tangents.each, lambda v: inverse @ v)
-    vectors = tangents.orthonormalise(damp(vectors))[0]
-    basis = tangents.orthonormalise(jnp.vstack([damp(vectors), vectors[-1]])[: system.size])[0]
-    if count < system.size:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthogonal.
+    count, room = len(vectors), int(system.dimension)
+    vectors = tangents.orthonormalise(tangents.each(solver.damp, vectors))[0]
+    basis = tangents.orthonormalise(jnp.vstack([tangents.each(solver.damp, vectors), vectors[-1]])[:room])[0]
+    if count < room:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthogonal.
         overlap = jnp.max(jnp.abs(basis[:-1] @ basis[-1]))
         basis = jnp.vstack([basis[:-1], jnp.where(overlap < _ORTHOGONAL, basis[-1], 0)])
-    images = tangents.each(apply, basis)
+    images = tangents.each(solver.apply, basis)
     diagonal = jnp.sum(basis * images, axis=1)
     above, below = jnp.sum(basis[:-1] * images[1:], axis=1), jnp.sum(basis[1:] * images[:-1], axis=1)
     half_gap = (diagonal[:-1] - diagonal[1:]) / 2
@@ -101,13 +107,10 @@ def _spectrum(system: System, apply: Linear, inverse: Array, vectors: Array) -> 
     return _Spectrum(basis[:count], rate, jnp.sqrt(rate * rate + shared(larger(-discriminant, 0))), lag)
 
 
-def follow(system: System, task: Task, apply: Linear, inverse: Array, stepped: Tangents, estimates: Array) -> Tangents:
-    """Amend the tangents that an implicit method has `stepped` in the `task`, with these `estimates` of their errors.
-
-    At the start of the step, `apply` multiplies a vector by J, and `inverse` is that of I - γ h J.
-    """
+def follow(system: System, task: Task, solver: Solver, stepped: Tangents, estimates: Array) -> Tangents:
+    """Amend the tangents that an implicit method has `stepped` in the `task`, with `estimates` of their errors."""
     last, h, order = stepped.damping, task.h, cast(Any, system.solver).order(None)
-    vectors, rate, modulus, lag = _spectrum(system, apply, inverse, task.vectors)
+    vectors, rate, modulus, lag = _spectrum(system, solver, task.vectors)
     damped = (last.level < math.exp(-_DAMPED)) & (np.arange(len(rate)) >= system.traits.autonomous)
     decay = jnp.where(damped & (larger(rate, last.rate) < 0), h * smaller(modulus, last.modulus), 0)
     # Each vector is made orthogonal to those before it, so it is unresolved if any of those is.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Point, System, tangents
+from jaxscan.point import Point, System, manifold, tangents
 from jaxscan.point.dynamics import dirk, fast, rosenbrock, stepsize
 from jaxscan.point.dynamics.stages import Attempt, Task, resolvent
 
@@ -20,7 +20,7 @@ _ROUNDING = 8  # In eps × the size of a sum's terms. It bounds the rounding err
 
 
 def attempt(system: System, point: Point, task: Task) -> Attempt:
-    (field, t, h, u, vectors, f, damping), solver = task, cast(Any, system.solver)
+    (field, t, h, u, vectors, f, _), solver = task, cast(Any, system.solver)
     jacobian = jax.jit(jax.jacfwd(field, 1))
 
     @jax.jit
@@ -48,17 +48,38 @@ def attempt(system: System, point: Point, task: Task) -> Attempt:
     velocity = slope + inverse @ (field(t + h, end) - slope)
     volume = carry(volume_rate, system.zeros())[0] if tangents.uses_volume(system) else system.zeros()
 
-    push: _Push = functools.partial(carry, tangent_rate)
-    if system.traits.autonomous:
-        push = _along_the_flow(push, f, velocity, jnp.any(jnp.abs(end - u) > point.resolution(end)))
-    images, estimates = tangents.each(push, vectors)
-    new = fast.Tangents(images, system.zeros(len(vectors)), stepsize.vector_errors(point, images, estimates), damping)
-    if fast.applies(system):
-        apply = functools.partial(tangent_rate, t, u)
-        new = fast.follow(system, task, apply, inverse, new, estimates)
+    def push(v: Array) -> tuple[Array, Array]:
+        return jax.tree.map((lambda x: x) if system.monodromy else system.read, carry(tangent_rate, v))
+
+    if system.traits.autonomous and not (system.monodromy and system.structure.unread):
+        moves = jnp.any(system.read(jnp.abs(end - u) > point.resolution(end)))
+        images, estimates = tangents.each(_along_the_flow(push, system.read(f), system.read(velocity), moves), vectors)
+    else:
+        images, estimates = tangents.each(push, vectors)
+    new = _followed(system, point, task, functools.partial(tangent_rate, t, u), inverse, images, estimates)
     error = stepsize.error(system, point, u, end, estimate, new.errors)
     error += _rounding_at_rest(system, point, h * jacobian(t, u), h * field(t, u), u)
     return Attempt(end, new.vectors, volume, error, velocity, new.log_stretching, new.damping)
+
+
+def _followed(
+    system: System, point: Point, task: Task, apply: fast.Linear, inverse: Array, images: Array, estimates: Array
+) -> fast.Tangents:
+    """The tangents after the step, with their errors. `apply` multiplies by the Jacobian."""
+    own, here = len(images) - system.across, None
+    if manifold.applies(system) and not system.monodromy:
+        here = manifold.Tangency(system, point, task.t, task.u, estimates[-1])
+    errors = stepsize.vector_errors(point, images[:own], estimates[:own])
+    new = fast.Tangents(images[:own], system.zeros(own), errors, task.damping)
+    if fast.applies(system):
+        along = here.along if here else lambda v: v
+        solver = fast.Solver(lambda v: along(apply(v)), lambda v: along(inverse @ v))
+        new = fast.follow(system, task._replace(vectors=task.vectors[:own]), solver, new, estimates[:own])
+    if not (here and system.across):
+        return new
+    # The transverse vector's part along the manifold is thrown away, and so its error is too.
+    errors = jnp.append(new.errors, stepsize.vector_errors(point, images[-1], here.across))
+    return fast.Tangents(jnp.vstack([new.vectors, images[-1]]), jnp.append(new.log_stretching, 0), errors, new.damping)
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -72,7 +93,7 @@ def _rounding_at_rest(system: System, point: Point, jacobian: Array, f: Array, u
     would grow until that error seemed to be dynamics. A variable that tends to zero never meets its own rounding error,
     so its size is taken to be at least its `atol`.
     """
-    rests = jnp.all(jnp.abs(f) <= _ROUNDING * system.eps * (jnp.abs(jacobian) @ (jnp.abs(u) + point.atol)))
+    rests = jnp.all(system.read(jnp.abs(f)) <= _ROUNDING * system.eps * (jnp.abs(jacobian) @ (jnp.abs(u) + point.atol)))
     error = _ROUNDING * system.eps * jnp.max(jnp.abs(_diagonal(jacobian)))
     return jnp.where(rests, (error / point.limits.rtol) ** 2, 0)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Arc, Dynamics, Iterates, Orbit, Point, Step, System, tangents, when
+from jaxscan.point import Arc, Dynamics, Iterates, Orbit, Point, Step, System, manifold, tangents, when
 
 
 class Map(Dynamics[Array], kind="map"):
@@ -40,6 +40,7 @@ class Map(Dynamics[Array], kind="map"):
             if system.dither:  # The fractional parts of the multiples of an irrational number spread evenly.
                 phase = (t + i + 1) * np.sqrt(2.5 + np.arange(system.size, dtype=system.dtype))
                 u *= 1 - system.dither * (phase - jnp.floor(phase))
+            u, vectors = manifold.project(system, point, t, u, vectors)
             u = system.space.wrap(u)
             halves[2 * i // count] *= determinant
             visited.append(u)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.model import forcing_period
-from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, smaller, tangents, when
+from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, manifold, repeat, smaller, tangents, when
 from jaxscan.point.dynamics import fast, populations, solvers, stepsize
 from jaxscan.point.dynamics.stages import Field, Task
 
 _FIRST_STEP = 0.01  # A share of the fastest time constant at the start.
 _BLIND_FIRST_STEP = 1e-6  # It is used if the Jacobian gives no time constant.
+_NUDGE = 1e-14  # The time for which a variable is moved off a start at which a slope is infinite.
 _CLOCK_RESOLUTION = 2e-16  # A step that is a smaller share of the time doesn't move a clock in float64.
 # In steps in a row that don't move the clock. An orbit with more is stuck at a singularity. A spike of many decades
 # takes some such steps too, but fewer.
@@ -41,12 +42,24 @@ class Ode(Dynamics[Memory], kind="flow"):
         return stepsize.longest_step(self.system, point, self.recall(orbit).h, self.recall(orbit).f)
 
     def start(self, point: Point, orbit: Orbit) -> Orbit:
+        orbit = orbit._replace(u=self._off_the_edge(point, orbit)) if self.system.structure.steep else orbit
         system, u, vectors = self.system, orbit.u, orbit.vectors
         f, images, _ = tangents.linearise(system, lambda u: system.field(orbit.t, u, point.params), u, vectors)
         rate = jnp.max(tangents.each(lambda image: jnp.max(jnp.abs(image)), images))
         h = jnp.where((rate > 0) & (rate < jnp.inf), _FIRST_STEP / rate, _BLIND_FIRST_STEP)
         lifts = populations.Lifts(jnp.zeros_like(u), jnp.zeros_like(vectors))
         return self.remember(orbit, Memory(f, h, lifts, system.zeros(), solvers.damping(system)))
+
+    def _off_the_edge(self, point: Point, orbit: Orbit) -> Array:
+        """Where a slope is infinite, as that of √x is at zero, variables at zero take a tiny step the way they go."""
+
+        def field(u: Array) -> Array:
+            return self.system.field(orbit.t, u, point.params)
+
+        def steep(u: Array) -> Array:
+            return ~jnp.all(jnp.isfinite(jax.jvp(field, (u,), (jnp.ones_like(u),))[1]))
+
+        return repeat(self.system.size, steep, lambda u: jnp.where(u == 0, _NUDGE * field(u), u), orbit.u)
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
         system, t, memory = self.system, orbit.t + elapsed, self.recall(orbit)
@@ -61,9 +74,10 @@ class Ode(Dynamics[Memory], kind="flow"):
             at_edge = jnp.isnan(jnp.sum(trial.u)) & (natural < system.eps**0.75 * t)
             proposal = jnp.where(at_edge, 0, proposal)
         stayed = self.remember(orbit, h=proposal)
-        vectors, factors = tangents.renormalise(system, trial.vectors)
-        f = field(t + h, trial.u) if trial.f is None else trial.f
-        new = self.remember(stayed._replace(u=trial.u, vectors=vectors), f=f, damping=trial.damping)
+        u, vectors = manifold.project(system, point, t + h, trial.u, trial.vectors)
+        vectors, factors = tangents.renormalise(system, vectors)
+        f = field(t + h, u) if trial.f is None else trial.f
+        new = self.remember(stayed._replace(u=u, vectors=vectors), f=f, damping=trial.damping)
         (start, start_bend), (end, end_bend) = self._slope(point, orbit, t, h), self._slope(point, new, t + h, h)
         arc = Arc(self.position(orbit), self.position(new), start, end)
         # In a stiff flow, each derivative magnifies the solver's error by the stiffness.

@@ -68,9 +68,9 @@ class Rotation(OfSignal[Winding]):
         return {self.name: state.turns / time}
 
     def amend(self, system: System, values: dict[str, Array], ending: Ending) -> dict[str, Array]:
-        """Count in forcing periods if there are any, and give a cycle its exact ratio."""
+        """Count in forcing periods if the model declares them, and give a cycle its exact ratio."""
         traits, rate, cycle = system.traits, values[self.name], ending.cycle_time
-        if traits.forced:
+        if traits.declared["forced"]:
             period = forcing_period(system.model, ending.point.params)
             rate, cycle = rate * period, jnp.round(cycle / period) + (jnp.nan if traits.autonomous else 0)
         cycle = jnp.where(ending.rests, 1, cycle)  # A map's fixed point may make whole turns in each iterate.

@@ -21,7 +21,7 @@ class Product(NamedTuple):
     logs: Array  # The growth that was given as logarithms.
 
     def logarithms(self, system: System) -> Array:
-        """The growth that belongs to each Lyapunov exponent, in e-folds."""
+        """The growth that belongs to each Lyapunov exponent and then to any transverse one, in e-folds."""
         logs = jnp.log(self.mantissa) + self.exponent.astype(system.dtype) * math.log(2) + self.logs
         return tangents.complete(system, logs[: tangents.carried(system)], logs[-1])
 
@@ -34,18 +34,18 @@ class Product(NamedTuple):
 
 class Stretching(Observer[Product]):
     def empty(self, system: System) -> Product:
-        exponent = jnp.zeros(system.rank, f"int{8 * system.dtype.itemsize}")
-        return Product(jnp.ones(system.rank, system.dtype), exponent, system.zeros(system.rank))
+        zeros = system.zeros(system.rank + system.across)
+        return Product(zeros + 1, jnp.zeros(len(zeros), f"int{8 * system.dtype.itemsize}"), zeros)
 
     def update(self, state: Product, segment: Segment) -> Product:
         """Move the binary exponent of each new product out of its mantissa. A zero or a NaN sticks."""
-        value = state.mantissa * jnp.append(segment.stretching, segment.volume)[: segment.system.rank]
+        value = state.mantissa * jnp.append(segment.stretching, segment.volume)[: len(state.logs)]
         info, bits = jnp.finfo(value.dtype), jax.lax.bitcast_convert_type(value, state.exponent.dtype)
         shift = jax.lax.shift_right_logical(bits, bits.dtype.type(info.nmant)) - (info.maxexp - 1)
         mantissa = jax.lax.bitcast_convert_type(bits - (shift << info.nmant), value.dtype)
         mantissa = jnp.where((value > 0) & (value < jnp.inf), mantissa, value)
         logs = jnp.append(jnp.zeros_like(segment.stretching) + segment.log_stretching, segment.log_volume)
-        return Product(mantissa, state.exponent + shift, state.logs + logs[: segment.system.rank])
+        return Product(mantissa, state.exponent + shift, state.logs + logs[: len(state.logs)])
 
 
 class Swing(NamedTuple):
@@ -59,7 +59,7 @@ class Swings(Observer[Swing]):
     @staticmethod
     def leading(system: System) -> int:
         """How many tangents lie along the simplest torus: one for each of the `zero_exponents`, and one more."""
-        return min(system.traits.zero_exponents + 1, tangents.carried(system))
+        return min(system.traits.zero_exponents + 1, tangents.carried(system) - system.across)
 
     def empty(self, system: System) -> Swing:
         return Swing(system.zeros() + 1, system.zeros() + 1)

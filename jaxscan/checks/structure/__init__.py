@@ -1,0 +1,66 @@
+"""Find the `Structure` of a model, by trying its equations on a sample of a grid and by reading their graph."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxscan.checks import Findings
+from jaxscan.checks.structure import constraints, coupling, populations, timing, totals, undeclared
+from jaxscan.checks.structure.trying import Trying
+from jaxscan.grids import Grid
+from jaxscan.point import Structure, System
+from jaxscan.point.structure import Total
+
+_STEEP = {"sqrt", "cbrt", "pow"}  # These primitives have a finite value and an infinite slope at zero.
+
+
+def understood(grid: Grid, system: System, findings: Findings) -> System:
+    """The system with its structure. If a forcing period is found, the system's model has that."""
+    trying, traits = Trying(grid, system, findings), system.traits
+    with np.errstate(all="ignore"):
+        declared, normals = constraints.find(trying)
+        links = coupling.Links(trying)
+        conserved = () if traits.delayed else totals.find(trying, links.unread, normals)
+        found = Structure(constraints=declared, unread=links.unread, totals=conserved)
+        if found.zeros >= system.size:  # A label needs something to describe.
+            found = Structure(constraints=declared)
+        found = found._replace(steep=traits.adaptive and bool(findings.primitives & _STEEP) and not trying.start.all())
+        when, period = timing.find(trying)
+        system = (
+            dataclasses.replace(system, model=dataclasses.replace(system.model, forcing_period=period))
+            if when
+            else system
+        )
+        found = found._replace(timing=when)
+        if traits.noisy:
+            return system.knowing(found)
+        rates, starts = trying.rates("equations"), trying.start
+        kept = populations.keep_sign(system, rates, trying.rates("reset"), trying.sizes, starts.max(axis=0) >= 0)
+        sums = () if findings.rough or traits.delayed else undeclared.find(system, rates, starts)
+        slow, filters = links.slow(system.knowing(found), normals)
+        found = found._replace(keep_sign=kept, driven=links.driven(found.unread), undeclared=sums)
+        return system.knowing(found._replace(slow=slow, filters=filters))
+
+
+def described(system: System) -> dict[str, Any]:
+    """What a result records of its structure. docs/results.md has the entries."""
+    structure, names, traits = system.structure, [*system.model.state], system.traits
+    entries = {
+        "totals": [_spelt(total, names) for total in structure.totals],
+        "unread": [names[i] for i in structure.unread],
+        "constraints": sum(map(len, structure.constraints)),
+        "forcing_period": traits.found_period,
+        "late_input": traits.late_input,
+        "slow": structure.slow,
+    }
+    return {name: x for name, x in entries.items() if x}
+
+
+def _spelt(total: Total, names: list[str]) -> str:
+    """Such as "x + 2 y". A weight that differs between points is a question mark."""
+    terms = []
+    for i, weight in zip(total.members, total.weights or [1, *[np.nan] * (len(total.members) - 1)], strict=True):
+        factor = "? " if np.isnan(weight) else "" if abs(weight) == 1 else f"{abs(weight):.6g} "
+        terms.append(f"{'-' if weight < 0 else '+'} {factor}{names[i]}")
+    return " ".join(terms).removeprefix("+ ")

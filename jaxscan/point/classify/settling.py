@@ -1,0 +1,200 @@
+"""Take an orbit with slow variables to its rest or its cycle, by Newton steps that keep to the orbit's own path.
+
+A shot follows the orbit from an anchor until it nearly returns, with the derivative M of that return. It misses by d.
+The linearised return map would move the state by
+
+    d + M d + M² d + ... + M^(K - 1) d
+
+in K laps, and for K → ∞ that is the Newton step. Each leap takes the largest K = 2^k that stays within a trust radius.
+So it does what the orbit would do: it leaves what repels, and it can't jump to a root that the orbit doesn't reach. The
+next shot shows how well the leap was predicted, and a poor one is taken back.
+
+If the leaps converge, the classifier begins again there, and it alone gives the label. If they don't, it goes on from
+where it was.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscan.point import Orbit, Point, Status, System, larger, loop, manifold, pick, smaller, tangents, when
+from jaxscan.point.classify import cycles
+from jaxscan.point.classify.program import Classifier
+from jaxscan.point.classify.state import State
+from jaxscan.point.dynamics import build
+from jaxscan.point.observers import Anchor, Passes, Range, Ranges, Returns, returns
+from jaxscan.regime import Regime
+
+_ATTEMPTS = 2  # How many windows may be followed by leaps.
+_BUDGET = 3  # The leaps may take this many times the steps that the orbit has taken before them.
+_SHOT_COST = 32  # In steps. It is what a leap counts for in that budget.
+_PATIENCE, _CREEP = 1 / 16, 64  # A shot without a return ends after this share of those steps, or these if it creeps.
+_OF_WIDTH, _OF_SIZE = 0.01, 1e-3  # A return is within these shares of each variable's range and magnitude.
+_DOUBLINGS = 40  # The largest k.
+# Lengths are shares of each variable's magnitude + range + 0.01 peak, in the maximum norm.
+_FIRST_RADIUS, _WIDEST = 0.01, 0.2
+_POOR, _GOOD = (
+    0.3,
+    0.1,
+)  # The error in a leap's prediction, as a share of its length, that shrinks or widens the radius.
+_CONVERGED = 1e-5  # The length of the last Newton step.
+_LEAST_LEFT = 1e-6  # The share of a population that any leap leaves.
+
+
+class Leap(NamedTuple):
+    doublings: Array  # k. It is zero if there was no leap, but only the shot itself.
+    length: Array
+    expected: Array  # The miss that it predicts for the next shot.
+    origin: Array  # The end of the shot, to which the orbit goes back if that proves poor.
+
+
+class Shot(NamedTuple):
+    orbit: Orbit
+    anchor: Anchor
+    passes: Passes
+    range: Range
+    time: Array
+    steps: Array
+    laps: Array
+    patience: Array  # The steps after which it ends without a return.
+
+
+class Leaping(NamedTuple):
+    active: Array
+    attempts: Array
+    budget: Array  # The steps that are left.
+    radius: Array
+    leap: Leap  # The last one.
+    shot: Shot
+
+
+class Settler(Classifier):
+    """The classifier, which tries leaps where it would have handed the point on as `CREEPING`."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.shooting = build(dataclasses.replace(system, monodromy=True, rank=system.size))
+
+    def begin(self, point: Point, t: Array, u: Array, first: Array | None = None) -> State:
+        point = point._replace(ignored=jnp.asarray(self.system.unread), polished=jnp.array(False))
+        state = super().begin(point, t, u, first)
+        return state._replace(leaping=jax.tree.map(jnp.zeros_like, self._first_shot(state, self.system.zeros())))
+
+    def advance(self, state: State) -> State:
+        shoots = state.leaping.active
+        return when(~shoots, self._classify, when(shoots, self._shoot, state))
+
+    def _classify(self, state: State) -> State:
+        def take_over(state: State) -> State:
+            leaping, zero = self._first_shot(state, state.leaping.attempts), self.system.zeros()
+            return state._replace(leaping=leaping, handed=zero, regime=zero + Regime.PENDING)
+
+        state = super().advance(state)
+        return when(state.handed == Status.CREEPING, take_over, state)
+
+    def _first_shot(self, state: State, attempts: Array) -> Leaping:
+        zero, u = self.system.zeros(), self.dynamics.position(state.orbit)
+        shot = self._aim(state.point, state.orbit.t, u, state.search.width, _PATIENCE * state.steps)
+        budget, none = _BUDGET * state.steps, Leap(zero, zero, u, u)
+        return Leaping(attempts < _ATTEMPTS, attempts + 1, budget, zero + _FIRST_RADIUS, none, shot)
+
+    def _aim(self, point: Point, t: Array, u: Array, width: Array, patience: Array) -> Shot:
+        system, zero = self.system, self.system.zeros()
+        orbit = self.shooting.start(point, Orbit(u, jnp.eye(system.size, dtype=system.dtype), t))
+        f = jnp.zeros_like(u) if system.traits.discrete else self.shooting.velocity(point, orbit)
+        radius = system.read(_OF_WIDTH * width + _OF_SIZE * jnp.abs(u) + point.resolution(u))
+        anchor = cycles.anchor(system, u, f, system.zeros(0), radius / cycles.LOOSE, zero + 1, point.limits.max_period)
+        passes = Returns(point, anchor, zero, zero).empty(system)
+        return Shot(orbit, anchor, passes, Ranges().empty(system), zero, zero, zero, patience)
+
+    def _shoot(self, state: State) -> State:
+        """Take one round of the shot, and leap if that ends it."""
+        system, point, shot = self.system, state.point, state.leaping.shot
+        observer = returns.observer(system.traits)(point, shot.anchor, shot.time, shot.laps)
+        watching = (Ranges(), shot.range), (observer, observer.carry_over(system, shot.passes))
+        ran = loop.run(self.shooting, watching, point, shot.orbit, system.zeros() + jnp.inf, _has_returned)
+        (seen, passes), orbit = ran.observed, self.shooting.end_round(point, ran.orbit, ran.time, ran.steps)
+        so_far = shot.time + ran.time, shot.steps + ran.steps, shot.laps + passes.laps
+        shot = Shot(orbit, shot.anchor, passes, seen, *so_far, shot.patience)
+        state = state._replace(leaping=state.leaping._replace(shot=shot, budget=state.leaping.budget - ran.steps))
+        state = when(passes.returned | (shot.steps >= shot.patience), self._leap, state)
+        # Where the leaps find nothing, there may be a torus, which a slow filter would hide until it had caught up.
+        fails = state.leaping.active & ((state.leaping.budget <= 0) | self.shooting.stuck(orbit))
+        ignored = state.point.ignored | (fails & np.isin(np.arange(system.size), system.structure.filters))
+        leaping = state.leaping._replace(active=state.leaping.active & ~fails)
+        return state._replace(point=state.point._replace(ignored=ignored), leaping=leaping)
+
+    def _leap(self, state: State) -> State:
+        system, (_, _, budget, radius, last, shot) = self.system, state.leaping
+        start, (miss, matrix, f) = shot.anchor.u, self._return_map(state.point, shot)
+        width, returned = larger(shot.range.width, state.search.width), shot.passes.returned
+        size = jnp.where(system.space.angles, system.space.circles, jnp.abs(start) + width + 0.01 * state.search.peak)
+        step, leap, error, attracts = _doubled(system, state.leaping, miss, matrix, size)
+
+        # Without a return, only an autonomous orbit can be creeping along states of rest.
+        sound = returned | system.traits.autonomous
+        poor = sound & (last.doublings > 0) & ~(error <= _POOR * last.length + _CONVERGED)
+        leaps = sound & ~poor & (leap.doublings > 0)
+        kept = system.space.populations | np.isin(np.arange(system.size), system.structure.keep_sign)
+        u = jnp.where(kept & ((start + step) * start <= _LEAST_LEFT * start * start), _LEAST_LEFT * start, start + step)
+        u = jnp.where(poor, last.origin, jnp.where(leaps & ~system.unread, u, shot.orbit.u))
+        radius = jnp.where(error <= _GOOD * last.length + _CONVERGED, smaller(2 * radius, _WIDEST), radius)
+        patience = jnp.where(leaps & ~returned, _CREEP, _PATIENCE * state.steps)
+        leaping = state.leaping._replace(
+            budget=budget - _SHOT_COST,
+            radius=jnp.where(poor, last.length / 4, radius),
+            leap=leap._replace(doublings=jnp.where(leaps, leap.doublings, 0)),
+            shot=self._aim(state.point, shot.orbit.t, u, width, patience),
+        )
+        converged = leaps & (leap.doublings == _DOUBLINGS) & (leap.length < _CONVERGED) & attracts
+        return when(converged, functools.partial(self._begin_again, first=f), state._replace(leaping=leaping))
+
+    def _return_map(self, point: Point, shot: Shot) -> tuple[Array, Array, Array]:
+        """d, the transpose of M, and the velocity on a cycle or else zero. They keep to the anchor's plane."""
+        system, anchor, orbit, returned = self.system, shot.anchor, shot.orbit, shot.passes.returned
+        along = manifold.Tangency(system, point, orbit.t, orbit.u).along
+        f = dual = jnp.zeros_like(orbit.u)
+        if system.traits.autonomous:
+            f, normal = jnp.where(returned, self.shooting.velocity(point, orbit), 0), anchor.weight * anchor.normal
+            dual = jnp.where(returned, normal / (f @ normal), 0)
+
+        def onto(v: Array) -> Array:
+            return along(v - (v @ dual) * f)
+
+        return onto(system.space.difference(orbit.u, anchor.u)), tangents.each(onto, orbit.vectors), system.read(f)
+
+    def _begin_again(self, state: State, first: Array) -> State:
+        """The `first` tangent starts along the cycle. Any other would turn that way as slowly as the orbit creeps."""
+        point, shot = state.point._replace(polished=jnp.array(True)), state.leaping.shot
+        new = super().begin(point, shot.orbit.t, shot.anchor.u, first)
+        found = new.search._replace(peak=larger(new.search.peak, state.search.peak))
+        return new._replace(search=found, leaping=state.leaping._replace(active=jnp.array(False)), forced=state.forced)
+
+
+def _doubled(system: System, now: Leaping, miss: Array, matrix: Array, size: Array) -> tuple[Array, Leap, Array, Array]:
+    """The longest step within the radius, its `Leap`, the error in the last leap's prediction, and whether M^K → 0."""
+
+    def length(step: Array) -> Array:
+        return jnp.max(jnp.abs(step) / larger(size, system.tiny))
+
+    def double(found: tuple, k: Array) -> tuple[tuple, None]:
+        """For K = 2^k, `sums` holds the step and what the error in the prediction makes of it. `power` is M^K."""
+        sums, power, step, leap, error = found
+        fits = (leap.doublings == k - 1) & (length(sums[0]) <= now.radius)
+        step, leap = pick(fits, (sums[0], Leap(k, length(sums[0]), miss @ power, leap.origin)), (step, leap))
+        error = jnp.where(k == now.leap.doublings, length(sums[1]), error)
+        return (sums + sums @ power, tangents.each(lambda row: row @ power, power), step, leap, error), None
+
+    zero, sums = system.zeros(), jnp.stack([miss, miss - now.leap.expected])
+    begun = sums, matrix, miss, Leap(zero, zero, miss, now.shot.orbit.u), zero
+    _, power, step, leap, error = jax.lax.scan(double, begun, jnp.arange(_DOUBLINGS + 1, dtype=system.dtype))[0]
+    return step, leap, error, jnp.all(tangents.each(lambda row: jnp.all(row == 0), power))
+
+
+def _has_returned(now: loop.Round) -> Array:
+    return now.observed[1].returned
