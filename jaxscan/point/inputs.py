@@ -57,6 +57,14 @@ def marks(system: System, t: Array, u: Array, params: Array) -> Array:
     return jnp.concatenate([found.modes[~switches.of_state & ~switches.rounds], approaching.astype(system.dtype)])
 
 
+def ended(system: System) -> np.ndarray:
+    """Which of the switches are in time, and stop changing at any phase of the forcing."""
+    if not (switches := system.switches):
+        return np.zeros(0, bool)
+    timed, timing = np.flatnonzero(~switches.of_state & ~switches.rounds), system.structure.timing
+    return np.isin(np.arange(switches.count), [timed[i] for i in (timing.marks if timing else ()) if i < len(timed)])
+
+
 def values(system: System, t: Array, u: Array, params: Array) -> Array:
     """The field and the noise, each reset, and each condition that depends on the state."""
     model, found = system.model, [push(system, t, u, params)]
@@ -99,5 +107,6 @@ def onset(system: System, point: Point) -> Array:
     start = unit * _RATIO**-_BEFORE * (1 - 1e3 * system.eps), first, jnp.abs(first[0]), system.zeros(2)
     beyond, *_, (negligible, slight) = repeat(_BEFORE + _AFTER + 1, lambda now: now[0] < last, look, start)
     time = smaller(negligible, _LONGER * jnp.where(slight > 0, slight, negligible))
-    time = jnp.ceil(time / period) * period if forced else time
+    if forced:  # A change early in the first period is seen by no comparison.
+        time = larger(jnp.ceil(time / period), system.traits.late_input) * period
     return jnp.where(negligible * _RATIO**_QUIET < beyond, time, jnp.inf)

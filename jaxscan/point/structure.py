@@ -18,7 +18,7 @@ class Timing(NamedTuple):
     # The forcing period that was found, as the number of a periodic term and a multiple of that term's period.
     period: tuple[int, float] | None
     late: bool  # At first the equations differ from their final form, as they do before a stimulus is switched on.
-    marks: Positions  # The `inputs.marks` that stop changing.
+    marks: Positions  # The `inputs.marks` that stop changing. Those of a forcing never do.
 
 
 class Structure(NamedTuple):

@@ -19,27 +19,24 @@ def understood(grid: Grid, system: System, findings: Findings) -> System:
     """The system with its structure. If a forcing period is found, the system's model has that."""
     trying, traits = Trying(grid, system, findings), system.traits
     with np.errstate(all="ignore"):
-        declared, normals = constraints.find(trying)
-        links = coupling.Links(trying)
-        conserved = () if traits.delayed else totals.find(trying, links.unread, normals)
-        found = Structure(constraints=declared, unread=links.unread, totals=conserved)
-        if found.zeros >= system.size:  # A label needs something to describe.
-            found = Structure(constraints=declared)
-        found = found._replace(steep=traits.adaptive and bool(findings.primitives & _STEEP) and not trying.start.all())
         when, period = timing.find(trying)
-        system = (
-            dataclasses.replace(system, model=dataclasses.replace(system.model, forcing_period=period))
-            if when
-            else system
-        )
-        found = found._replace(timing=when)
+        if when:
+            system = dataclasses.replace(system, model=dataclasses.replace(system.model, forcing_period=period))
+        final = trying.later() if when and when.late else trying
+        (declared, normals), links = constraints.find(trying), coupling.Links(final)
+        conserved = () if traits.delayed else totals.find(trying, links.unread, normals)
+        steep = traits.adaptive and bool(findings.primitives & _STEEP) and not trying.start.all()
+        bare = Structure(steep=steep, constraints=declared, timing=when)
+        found = bare._replace(unread=links.unread, totals=conserved)
+        found = found if found.zeros < system.size else bare  # A label needs something to describe.
         if traits.noisy:
             return system.knowing(found)
-        rates, starts = trying.rates("equations"), trying.start
-        kept = populations.keep_sign(system, rates, trying.rates("reset"), trying.sizes, starts.max(axis=0) >= 0)
-        sums = () if findings.rough or traits.delayed else undeclared.find(system, rates, starts)
+        smooth = not (findings.rough or traits.delayed)
+        found = found._replace(keep_sign=populations.keep_sign(trying, final), driven=links.driven(found.unread))
+        found = found._replace(
+            undeclared=undeclared.find(system, trying.rates("equations"), trying.start) if smooth else ()
+        )
         slow, filters = links.slow(system.knowing(found), normals)
-        found = found._replace(keep_sign=kept, driven=links.driven(found.unread), undeclared=sums)
         return system.knowing(found._replace(slow=slow, filters=filters))
 
 

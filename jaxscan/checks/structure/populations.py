@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from jaxscan.checks.structure.trying import Rates
-from jaxscan.point import System
+from jaxscan.checks.structure.trying import Trying
 
 _DECADES = 5  # Variables are tried at up to this many decades above and below their starts.
 
 
-def keep_sign(system: System, rates: Rates, resets: Rates, sizes: np.ndarray, kept: np.ndarray) -> tuple[int, ...]:
+def keep_sign(trying: Trying, final: Trying) -> tuple[int, ...]:
     """The variables that nothing pushes below zero, and that would stay there if they all were zero.
 
     Each is set to zero in turn. The others are positive if they are still thought to be, and else of either sign. No
-    reset may take such a variable to zero.
+    reset may take such a variable to zero. An input may feed it, unless that is still so in the `final` equations.
     """
+    system, sizes, kept = trying.system, trying.sizes, trying.start.max(axis=0) >= 0
+    rates, resets, at_last = trying.rates("equations"), trying.rates("reset"), final.rates("equations")
     traits, n, random = system.traits, system.size, np.random.RandomState(0)
     if traits.positive or traits.jumps or not traits.adaptive:
         return ()
@@ -25,12 +26,13 @@ def keep_sign(system: System, rates: Rates, resets: Rates, sizes: np.ndarray, ke
 
     def pushed() -> np.ndarray:
         emptied = (resets(state()).reshape(-1, n) <= 0).any(axis=0)
-        return emptied | (tried & (rates(np.where(tried, 0, state())) < 0)).any(axis=0)
+        at_zero = np.where(tried, 0, state())
+        return emptied | (tried & ((rates(at_zero) < 0) | (at_last(at_zero) < 0))).any(axis=0)
 
     kept = kept & ~system.space.angles
     while kept.any() and (lost := kept & pushed()).any():
         kept = kept & ~lost
     empty = kept
-    while empty.any() and (fed := empty & (rates(np.where(empty, 0, state())) > 0).any(axis=0)).any():
+    while empty.any() and (fed := empty & (at_last(np.where(empty, 0, state())) > 0).any(axis=0)).any():
         empty = empty & ~fed
     return tuple(np.flatnonzero(empty).tolist())

@@ -32,7 +32,7 @@ _compiled = Cache[Callable[..., Array]]()
 class Comparison:
     """Which of the signals `differ` between late times, and which of the others `were` different at earlier ones.
 
-    With a `period` for each row, those times are at one phase.
+    With a `period` for each row, those times are at one phase, and the signals that `cycle` differ between phases.
     """
 
     def __init__(self, signals: Signals, rows: Probes, period: np.ndarray | None = None) -> None:
@@ -50,6 +50,7 @@ class Comparison:
         if others:
             allowed = np.minimum(_OF_VALUE * size, _OF_SWING * np.abs(others - now).max(axis=0)) + 1e-12 * size
         self.differ = (~(np.abs(later - now) <= allowed) & np.isfinite(first)).any(axis=0)
+        self.cycle = (np.abs(np.array([later, *others]) - now) > 0).any(axis=(0, 1))
         self.were = (np.abs([first, early] - now) > _OF_VALUE * size).any(axis=(0, 1)) & ~self.differ
 
 
@@ -73,7 +74,7 @@ def find(trying: Trying) -> tuple[Timing | None, Period]:
         compared = Comparison(signals, rows, period)
         if compared.differ[count:].any():
             return None
-        return Timing(found, bool(compared.were.any()), tuple(np.flatnonzero(~compared.differ[:count]).tolist()))
+        return Timing(found, bool(compared.were.any()), tuple(np.flatnonzero(~compared.cycle[:count]).tolist()))
 
     if declared is not None:
         known = timing(None, trying.values(["period"], *rows)[:, 0])

@@ -1,5 +1,6 @@
 """A model with the probes at which it is tried."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxscan.grids import Grid, probes
 from jaxscan.point import System
 
 Rates = Callable[[np.ndarray], np.ndarray]  # The model's values at a state for each probe.
+_LATE = 1e9  # A time by which an input has come or gone.
 
 
 class Trying:
@@ -18,6 +20,12 @@ class Trying:
         self.grid, self.system, self.findings = grid, system, findings
         self.t, self.start, self.params = probes.starts(grid, max(probes.BATCH, 4 * system.size))
         self.sizes = np.where(self.start == 0, 1, np.abs(self.start))
+
+    def later(self) -> "Trying":
+        """The same probes, at which the equations have their final form."""
+        later = copy.copy(self)
+        later.t = self.t + _LATE
+        return later
 
     def values(self, roles: Sequence[parts.Role], t: np.ndarray, u: np.ndarray, params: np.ndarray) -> np.ndarray:
         return probes.values(self.findings.probe, t, u, params)[:, parts.columns(self.findings.parts, roles)]

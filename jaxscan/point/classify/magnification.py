@@ -52,10 +52,11 @@ class Magnified(NamedTuple):
 def directions(system: System, vectors: Array) -> Array:
     """The tangents that can be neutral on a torus of a driven oscillator: those with a zero by symmetry, and two more.
 
-    A flow in the plane carries only one. The other is at a right angle, with the length that makes their area 1.
+    A slow filter adds one. A flow in the plane carries only one. The other is at a right angle, with the length that
+    makes their area 1.
     """
     if not _implied(system):
-        return vectors[: min(system.traits.zero_exponents + 2, system.rank)]
+        return vectors[: min(system.traits.zero_exponents + 2 + len(system.structure.filters), system.rank)]
     ((x, y),) = vectors
     return jnp.stack([vectors[0], jnp.stack([-y, x]) / (x * x + y * y)])
 

@@ -47,9 +47,11 @@ def feels_forcing(system: System, point: Point, orbit: Orbit, steps: Array) -> A
     """Whether the equations differ between some phases of the forcing, or a kick would move the state.
 
     Those phases could miss a brief pulse. So the orbit's own is tried too, since the steps crowd into a smooth pulse,
-    and each switch in time is tried with arbitrary outcomes.
+    and each switch in time that has not ended is tried with arbitrary outcomes.
     """
     model, params, u, switches = system.model, point.params, orbit.u, system.switches
+
+    ended = inputs.ended(system)
 
     def differs(count: Array) -> Array:
         phase = count * _GOLDEN
@@ -59,7 +61,9 @@ def feels_forcing(system: System, point: Point, orbit: Orbit, steps: Array) -> A
 
         def arbitrary(part: slice, site: Site, x: Array) -> Array:
             tosses = count * np.sqrt(2.5 + np.arange(part.start, part.stop, dtype=system.dtype))
-            return site.outcome(x) if site.of_state or site.rounds else tosses - jnp.floor(tosses) < 0.5
+            if site.of_state or site.rounds:
+                return site.outcome(x)
+            return jnp.where(ended[part], site.outcome(x), tosses - jnp.floor(tosses) < 0.5)
 
         if switches and switches.count:
             pairs.append((switches.evaluate(t, u, params, arbitrary).f, switches.evaluate(t, u, params, outcome).f))

@@ -36,6 +36,9 @@ _SHOT_COST = 32  # In steps. It is what a leap counts for in that budget.
 _PATIENCE, _CREEP = 1 / 16, 64  # A shot without a return ends after this share of those steps, or these if it creeps.
 _OF_WIDTH, _OF_SIZE = 0.01, 1e-3  # A return is within these shares of each variable's range and magnitude.
 _DOUBLINGS = 40  # The largest k.
+# K × the relative error of a lap is at most this. Further leaps would follow that error along a conserved quantity.
+_MOST_ERROR = 2
+_FORGOTTEN = 1e-3  # A cycle attracts if no entry of M^K exceeds this, at the largest K.
 # Lengths are shares of each variable's magnitude + range + 0.01 peak, in the maximum norm.
 _FIRST_RADIUS, _WIDEST = 0.01, 0.2
 _POOR, _GOOD = (
@@ -134,7 +137,9 @@ class Settler(Classifier):
         start, (miss, matrix, f) = shot.anchor.u, self._return_map(state.point, shot)
         width, returned = larger(shot.range.width, state.search.width), shot.passes.returned
         size = jnp.where(system.space.angles, system.space.circles, jnp.abs(start) + width + 0.01 * state.search.peak)
-        step, leap, error, attracts = _doubled(system, state.leaping, miss, matrix, size)
+        of_lap = shot.steps * (state.point.limits.rtol if system.traits.adaptive else 1e3 * system.eps)
+        most = smaller(jnp.floor(jnp.log(_MOST_ERROR / of_lap) / np.log(2)), _DOUBLINGS)
+        step, leap, error, attracts = _doubled(system, state.leaping, miss, matrix, size, most)
 
         # Without a return, only an autonomous orbit can be creeping along states of rest.
         sound = returned | system.traits.autonomous
@@ -151,7 +156,7 @@ class Settler(Classifier):
             leap=leap._replace(doublings=jnp.where(leaps, leap.doublings, 0)),
             shot=self._aim(state.point, shot.orbit.t, u, width, patience),
         )
-        converged = leaps & (leap.doublings == _DOUBLINGS) & (leap.length < _CONVERGED) & attracts
+        converged = leaps & (leap.doublings == most) & (leap.length < _CONVERGED) & attracts
         return when(converged, functools.partial(self._begin_again, first=f), state._replace(leaping=leaping))
 
     def _return_map(self, point: Point, shot: Shot) -> tuple[Array, Array, Array]:
@@ -176,8 +181,13 @@ class Settler(Classifier):
         return new._replace(search=found, leaping=state.leaping._replace(active=jnp.array(False)), forced=state.forced)
 
 
-def _doubled(system: System, now: Leaping, miss: Array, matrix: Array, size: Array) -> tuple[Array, Leap, Array, Array]:
-    """The longest step within the radius, its `Leap`, the error in the last leap's prediction, and whether M^K → 0."""
+def _doubled(
+    system: System, now: Leaping, miss: Array, matrix: Array, size: Array, most: Array
+) -> tuple[Array, Leap, Array, Array]:
+    """The longest step within the radius, its `Leap`, the error in the last leap's prediction, and whether M^K → 0.
+
+    k is at `most` this, and lengths are in units of the variables' `size`.
+    """
 
     def length(step: Array) -> Array:
         return jnp.max(jnp.abs(step) / larger(size, system.tiny))
@@ -185,15 +195,16 @@ def _doubled(system: System, now: Leaping, miss: Array, matrix: Array, size: Arr
     def double(found: tuple, k: Array) -> tuple[tuple, None]:
         """For K = 2^k, `sums` holds the step and what the error in the prediction makes of it. `power` is M^K."""
         sums, power, step, leap, error = found
-        fits = (leap.doublings == k - 1) & (length(sums[0]) <= now.radius)
+        fits = (leap.doublings == k - 1) & (k <= most) & (length(sums[0]) <= now.radius)
         step, leap = pick(fits, (sums[0], Leap(k, length(sums[0]), miss @ power, leap.origin)), (step, leap))
-        error = jnp.where(k == now.leap.doublings, length(sums[1]), error)
-        return (sums + sums @ power, tangents.each(lambda row: row @ power, power), step, leap, error), None
+        error = jnp.where(k == smaller(now.leap.doublings, most), length(sums[1]), error)
+        squared = tangents.each(lambda row: jnp.where(k < most, row @ power, row), power)
+        return (sums + sums @ power, squared, step, leap, error), None
 
     zero, sums = system.zeros(), jnp.stack([miss, miss - now.leap.expected])
     begun = sums, matrix, miss, Leap(zero, zero, miss, now.shot.orbit.u), zero
     _, power, step, leap, error = jax.lax.scan(double, begun, jnp.arange(_DOUBLINGS + 1, dtype=system.dtype))[0]
-    return step, leap, error, jnp.all(tangents.each(lambda row: jnp.all(row == 0), power))
+    return step, leap, error, jnp.all(tangents.each(length, power) * size < _FORGOTTEN)
 
 
 def _has_returned(now: loop.Round) -> Array:

@@ -204,11 +204,12 @@ def is_smooth(e: Evidence, signs: Signs) -> Array:
     """In a driven system, the largest magnification of an error is under 30, or the same in all trials to a factor 1.5.
 
     A torus has a steepest slope along its drive, which each trial finds. A strange nonchaotic attractor has the same
-    exponents, but no such bound. The test is left out if more directions are neutral than the drive explains, since
-    those may shear.
+    exponents, but no such bound. The test is left out if more directions are neutral than the drive and any slow
+    filters explain, since those may shear.
     """
     (least, most), traits = e.window.steepness, e.system.traits
-    slaved = e.system.structure.driven & (signs.unsigned <= max(traits.zero_exponents + 1, len(traits.angles)))
+    explained = max(traits.zero_exponents + 1, len(traits.angles)) + len(e.system.structure.filters)
+    slaved = e.system.structure.driven & (signs.unsigned <= explained)
     return (most < _GENTLE) | (most < _SAME_STEEPNESS * least) | ~slaved
 
 
@@ -230,7 +231,7 @@ def grows(e: Evidence) -> Array:
 
 
 def creeps(e: Evidence, signs: Signs) -> Array:
-    """A direction is neutral and none stretches. The orbit keeps returning, or a variable's two extremes move alike."""
+    """Nothing stretches, and the orbit keeps returning, or some variable's two extremes move the same way."""
     early, late = e.window.early.range, e.window.late.range
     low, high, least = (
         late.low - early.low,
@@ -238,7 +239,7 @@ def creeps(e: Evidence, signs: Signs) -> Array:
         _CREEPS * early.width + e.point.resolution(e.orbit.u),
     )
     shifts = jnp.any((low * high > 0) & (smaller(jnp.abs(low), jnp.abs(high)) > least) & ~e.aside)
-    return (signs.positive == 0) & (signs.unsigned > e.system.traits.zero_exponents) & (shifts | e.returns)
+    return (signs.positive == 0) & (shifts | e.returns)
 
 
 def judge(e: Evidence, first: Array, steps: Array) -> Verdict:
