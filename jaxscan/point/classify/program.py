@@ -76,17 +76,13 @@ class Classifier:
         state = self.begin(point, system.zeros(), manifold.onto(system, point, u))
         return state._replace(search=state.search._replace(peak=larger(state.search.peak, search.first_peak(start))))
 
-    def begin(self, point: Point, t: Array, u: Array, first: Array | None = None) -> State:
-        """A new orbit from (t, u). If the `first` tangent vector is given, and is not zero, it is that."""
+    def begin(self, point: Point, t: Array, u: Array) -> State:
+        """A new orbit from (t, u)."""
         system, limits, zero, no = self.system, point.limits, self.system.zeros(), jnp.array(False)
         absent, measuring = extinction.absent(system, point._replace(start=u)), limits.transient == 0
         vectors = tangents.seed(system, absent)
         if manifold.applies(system):
-            vectors = manifold.project(system, point, t, u, vectors)[1]
-        if first is not None:
-            vectors = vectors.at[0].set(jnp.where(jnp.any(first != 0), first, vectors[0]))
-        if manifold.applies(system) or first is not None:
-            vectors = tangents.orthonormalise(vectors)[0]
+            vectors = tangents.orthonormalise(manifold.project(system, point, t, u, vectors)[1])[0]
         orbit = self.dynamics.start(point, Orbit(u, vectors, t))
         found = search.begin(system, point, orbit.u, self.dynamics.past(point, orbit, zero))
         cycle = found.cycle

@@ -15,6 +15,7 @@ where it was.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -45,6 +46,7 @@ _POOR, _GOOD = (
     0.3,
     0.1,
 )  # The error in a leap's prediction, as a share of its length, that shrinks or widens the radius.
+_CLOSES = 0.1  # A lap closes if its miss is under this share of its extent.
 _CONVERGED = 1e-5  # The length of the last Newton step.
 _LEAST_LEFT = 1e-6  # The share of a population that any leap leaves.
 
@@ -83,9 +85,9 @@ class Settler(Classifier):
         super().__init__(system)
         self.shooting = build(dataclasses.replace(system, monodromy=True, rank=system.size))
 
-    def begin(self, point: Point, t: Array, u: Array, first: Array | None = None) -> State:
+    def begin(self, point: Point, t: Array, u: Array) -> State:
         point = point._replace(ignored=jnp.asarray(self.system.unread), polished=jnp.array(False))
-        state = super().begin(point, t, u, first)
+        state = super().begin(point, t, u)
         return state._replace(leaping=jax.tree.map(jnp.zeros_like, self._first_shot(state, self.system.zeros())))
 
     def advance(self, state: State) -> State:
@@ -134,51 +136,71 @@ class Settler(Classifier):
 
     def _leap(self, state: State) -> State:
         system, (_, _, budget, radius, last, shot) = self.system, state.leaping
-        start, (miss, matrix, f) = shot.anchor.u, self._return_map(state.point, shot)
-        width, returned = larger(shot.range.width, state.search.width), shot.passes.returned
+        start, width = shot.anchor.u, larger(shot.range.width, state.search.width)
         size = jnp.where(system.space.angles, system.space.circles, jnp.abs(start) + width + 0.01 * state.search.peak)
+        miss = system.space.difference(shot.orbit.u, start)
+        # An autonomous orbit is on a cycle if its lap nearly closes, and may else be creeping along states of rest.
+        closes = _length(system.read(miss), size) < _CLOSES * _length(system.read(shot.range.width), size)
+        cycle, sound = shot.passes.returned & closes, shot.passes.returned | system.traits.autonomous
+        onto, f = self._projection(state.point, shot, cycle)
+        miss, matrix = onto(miss), tangents.each(onto, shot.orbit.vectors)
         of_lap = shot.steps * (state.point.limits.rtol if system.traits.adaptive else 1e3 * system.eps)
         most = smaller(jnp.floor(jnp.log(_MOST_ERROR / of_lap) / np.log(2)), _DOUBLINGS)
         step, leap, error, attracts = _doubled(system, state.leaping, miss, matrix, size, most)
 
-        # Without a return, only an autonomous orbit can be creeping along states of rest.
-        sound = returned | system.traits.autonomous
         poor = sound & (last.doublings > 0) & ~(error <= _POOR * last.length + _CONVERGED)
         leaps = sound & ~poor & (leap.doublings > 0)
         kept = system.space.populations | np.isin(np.arange(system.size), system.structure.keep_sign)
         u = jnp.where(kept & ((start + step) * start <= _LEAST_LEFT * start * start), _LEAST_LEFT * start, start + step)
         u = jnp.where(poor, last.origin, jnp.where(leaps & ~system.unread, u, shot.orbit.u))
         radius = jnp.where(error <= _GOOD * last.length + _CONVERGED, smaller(2 * radius, _WIDEST), radius)
-        patience = jnp.where(leaps & ~returned, _CREEP, _PATIENCE * state.steps)
+        creeps = system.traits.autonomous & ~cycle & (leap.doublings > 0)
         leaping = state.leaping._replace(
             budget=budget - _SHOT_COST,
             radius=jnp.where(poor, last.length / 4, radius),
             leap=leap._replace(doublings=jnp.where(leaps, leap.doublings, 0)),
-            shot=self._aim(state.point, shot.orbit.t, u, width, patience),
+            shot=self._aim(state.point, shot.orbit.t, u, width, jnp.where(creeps, _CREEP, _PATIENCE * state.steps)),
         )
         converged = leaps & (leap.doublings == most) & (leap.length < _CONVERGED) & attracts
-        return when(converged, functools.partial(self._begin_again, first=f), state._replace(leaping=leaping))
+        return when(converged, lambda state: self._begin_again(state, f, matrix), state._replace(leaping=leaping))
 
-    def _return_map(self, point: Point, shot: Shot) -> tuple[Array, Array, Array]:
-        """d, the transpose of M, and the velocity on a cycle or else zero. They keep to the anchor's plane."""
-        system, anchor, orbit, returned = self.system, shot.anchor, shot.orbit, shot.passes.returned
+    def _projection(self, point: Point, shot: Shot, cycle: Array) -> tuple[Callable[[Array], Array], Array]:
+        """What takes a vector onto the manifold and, along an autonomous `cycle`, onto the anchor's plane.
+
+        The second result is the velocity on such a cycle, and else zero.
+        """
+        system, anchor, orbit = self.system, shot.anchor, shot.orbit
         along = manifold.Tangency(system, point, orbit.t, orbit.u).along
         f = dual = jnp.zeros_like(orbit.u)
         if system.traits.autonomous:
-            f, normal = jnp.where(returned, self.shooting.velocity(point, orbit), 0), anchor.weight * anchor.normal
-            dual = jnp.where(returned, normal / (f @ normal), 0)
+            f, normal = jnp.where(cycle, self.shooting.velocity(point, orbit), 0), anchor.weight * anchor.normal
+            dual = jnp.where(cycle, normal / (f @ normal), 0)
+        return lambda v: along(v - (v @ dual) * f), system.read(f)
 
-        def onto(v: Array) -> Array:
-            return along(v - (v @ dual) * f)
+    def _begin_again(self, state: State, f: Array, matrix: Array) -> State:
+        """The tangents would sort themselves as slowly as the orbit creeps, so the powers of M do that for them."""
+        system, point, shot = self.system, state.point._replace(polished=jnp.array(True)), state.leaping.shot
+        first, later = np.arange(tangents.carried(system)) == 0, np.arange(tangents.carried(system)) >= system.rank
 
-        return onto(system.space.difference(orbit.u, anchor.u)), tangents.each(onto, orbit.vectors), system.read(f)
+        def turn(now: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            vectors, power = now
+            power /= larger(jnp.max(tangents.each(lambda row: jnp.max(jnp.abs(row)), power)), system.tiny)
 
-    def _begin_again(self, state: State, first: Array) -> State:
-        """The `first` tangent starts along the cycle. Any other would turn that way as slowly as the orbit creeps."""
-        point, shot = state.point._replace(polished=jnp.array(True)), state.leaping.shot
-        new = super().begin(point, shot.orbit.t, shot.anchor.u, first)
+            def image(v: Array, first: Array, stays: Array) -> Array:  # A vector that M wipes out stays as it is.
+                return jnp.where(first & jnp.any(f != 0), f, jnp.where(stays, v, v @ power + system.eps**0.6 * v))
+
+            vectors = tangents.orthonormalise(tangents.each(image, vectors, jnp.asarray(first), jnp.asarray(later)))[0]
+            return (vectors, tangents.each(lambda row: row @ power, power)), None
+
+        new = super().begin(point, shot.orbit.t, shot.anchor.u)
+        vectors = jax.lax.scan(turn, (new.orbit.vectors, matrix), length=_DOUBLINGS)[0][0]
         found = new.search._replace(peak=larger(new.search.peak, state.search.peak))
-        return new._replace(search=found, leaping=state.leaping._replace(active=jnp.array(False)), forced=state.forced)
+        new = new._replace(orbit=new.orbit._replace(vectors=vectors), search=found, forced=state.forced)
+        return new._replace(leaping=state.leaping._replace(active=jnp.array(False)))
+
+
+def _length(step: Array, size: Array) -> Array:
+    return jnp.max(jnp.abs(step) / larger(size, jnp.finfo(size.dtype).tiny))
 
 
 def _doubled(
@@ -188,9 +210,7 @@ def _doubled(
 
     k is at `most` this, and lengths are in units of the variables' `size`.
     """
-
-    def length(step: Array) -> Array:
-        return jnp.max(jnp.abs(step) / larger(size, system.tiny))
+    length = functools.partial(_length, size=size)
 
     def double(found: tuple, k: Array) -> tuple[tuple, None]:
         """For K = 2^k, `sums` holds the step and what the error in the prediction makes of it. `power` is M^K."""
