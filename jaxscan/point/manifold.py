@@ -25,7 +25,7 @@ Values = Callable[[Array, Array, Array], Array]  # A function of (t, u, params).
 _SPARE = 6  # The states at which a point tries the equations to find a total's weights, besides one for each member.
 _STRAYED = 100  # In resolutions of its terms. If a constraint is further off, the equations don't keep it.
 _NOISY = 0.05  # The same under noise, as a share of its terms. An increment has no error control.
-_LEAKED = 100  # In rtol. If a total changes by a larger share of its terms in one round, it is not conserved.
+_LEAKED = 100  # In rtol. If a total changes by a larger share of its terms, it is not conserved.
 _NEWTON = 8  # The steps that take a distant state onto the manifold.
 
 

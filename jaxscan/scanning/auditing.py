@@ -201,9 +201,9 @@ class _Auditor:
         if self.system.follows:  # It has gone on from its end already.
             return found
         (params, starts), ends = self._given(places), self.read(places, "final_state")
-        memoryless = not (traits.forced or traits.aperiodic or traits.delayed or traits.noisy)
+        memoryless = not (traits.forced or traits.aperiodic or traits.late_input or traits.delayed or traits.noisy)
         goes_on = memoryless & np.isfinite(ends).all(axis=1)
-        tries = [np.hstack([params, np.where(goes_on[:, None], ends, starts)])]
+        tries = [recheck.starting(params, np.where(goes_on[:, None], ends, starts))]
         tries += [self.inputs(places, seed)[~goes_on] for seed in range(1, _TRIES)]
         owners = np.concatenate([np.arange(len(places)), *[np.flatnonzero(~goes_on)] * (_TRIES - 1)])
         found[owners[~_changed(_take(old, owners), self.again(np.concatenate(tries)))]] = True

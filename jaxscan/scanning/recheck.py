@@ -47,10 +47,16 @@ def inputs(system: System, params: np.ndarray, starts: np.ndarray, stored: Store
     left out stays out, and a start at the edge of the unit interval stays within it.
     """
     shares = max(_NUDGE, 100 * system.eps) * np.random.default_rng(seed).uniform(0.5, 1, system.size)
-    if not system.follows:
-        return np.hstack([params, starts * (1 - shares)])
-    ends = follow.handed_state(starts, *map(stored, follow.ENDING))
-    return np.column_stack([params, starts, ends * (1 - shares), np.full(len(starts), rows.Status.COMPLETE)])
+    if not (system.follows or system.structure.constraints):
+        return starting(params, starts * (1 - shares))
+    ends = follow.handed_state(starts, *map(stored, follow.ENDING)) if system.follows else starts
+    return starting(params, starts, ends * (1 - shares))
+
+
+def starting(params: np.ndarray, starts: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
+    """Rows of inputs. With `states` the orbits go on from those, but with the constraints of their `starts`."""
+    status = np.full(len(starts), rows.Status.NONE if states is None else rows.Status.COMPLETE)
+    return np.column_stack([params, starts, starts if states is None else states, status])
 
 
 def same(a: Labels, b: Labels) -> np.ndarray:

@@ -29,6 +29,7 @@ _PLAIN = ("jaxscan_format", "model", "follow", "engine", "device", "lanes")
 _JSON = ("params", "initial", "labels", "measure", "fingerprint_box", "reused", "audit", "versions", "found")
 _WORDS = ("jaxscan_variables", "points", "averages", "measurements")
 _WITH_TRAITS = ("signed", "built_in")  # Format 1 keeps these in the attribute `traits`.
+_IF_TRUE = ("found_period", "late_input")  # These traits are left out unless they hold.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Record:
         facts = {name: getattr(self, name) for name in _WITH_TRAITS if getattr(self, name) is not None}
         tables = {name: getattr(self, name) for name in _JSON if getattr(self, name) or name == "params"}
         tables |= {"found": self.found} if self.found is not None else {}
-        tables["traits"] = self.traits._asdict() | facts
+        tables["traits"] = {name: x for name, x in self.traits._asdict().items() if x or name not in _IF_TRUE} | facts
         attrs = {name: getattr(self, name) for name in _PLAIN}
         attrs |= {name: " ".join(getattr(self, name)) or None for name in _WORDS}
         attrs |= {name: json.dumps(table, ensure_ascii=False) for name, table in tables.items()}

@@ -100,9 +100,10 @@ def test_forced_response(engine):
     np.testing.assert_allclose([result.cycle_time[0], result.maximum[0, 0]], [2 * np.pi, 0.5**0.5], rtol=1e-3)
 
 
-def test_forcing_that_is_not_declared_is_never_a_fixed_point():
+def test_forcing_that_has_no_period_is_never_a_fixed_point():
     with pytest.warns(js.JaxscanWarning, match="forcing_period"):
-        assert labels(js.scan(js.flow(state={"x": 1.0})(lambda t, u, p: -u + jnp.cos(t)))) == "undecided"
+        model = js.flow(state={"x": 1.0})(lambda t, u, p: -u + jnp.cos(t) + jnp.cos(2**0.5 * t))
+        assert labels(js.scan(model)) == "undecided"
 
 
 def test_a_forced_oscillator_locks_or_makes_a_torus():

@@ -264,9 +264,9 @@ def test_an_undeclared_phase_is_hinted_at():
 
 
 def test_an_undeclared_forcing_is_hinted_at_only_if_points_are_undecided():
-    forced = flow(lambda t, u, p: p.a * jnp.cos(jnp.sqrt(p.b) * t) - u)
-    assert "repeats after 4.442882938 at a = 1" in hints(forced, Regime.UNDECIDED, [-1, -1], [1, 1], {"a": [0, 1]})
-    assert hints(forced, Regime.CHAOTIC, [-1, -1], [1, 1]) == ""
+    forced, axes = flow(lambda t, u, p: p.a * jnp.cos(t) + jnp.cos(jnp.sqrt(p.b) * t) - u), {"a": [0, 1]}
+    assert "repeats after 4.442882938 at a = 0" in hints(forced, Regime.UNDECIDED, [-1, -1], [1, 1], axes)
+    assert hints(forced, Regime.CHAOTIC, [-1, -1], [1, 1], axes) == ""
     twice = flow(lambda t, u, p: jnp.cos(t) + jnp.cos(2**0.5 * t) - u)
     assert "If its forcing is periodic" in hints(twice, Regime.UNDECIDED, [-1, -1], [1, 1])
 

@@ -131,7 +131,7 @@ class Outcomes:
             period = periods.find(self.grid, self.findings, None, undecided.params[0])
             repeats = f"It repeats after {period.spelt}{period.where}, so" if period else "If its forcing is periodic,"
             fix = f"{repeats} give its period as forcing_period, which is a number or a function of p."
-            yield f"{name} depends on t but has no forcing_period, so its cycles are undecided. {fix}"
+            yield f"{name} depends on t, and no one period was found for all points, so cycles are undecided. {fix}"
         found = dict(self._angles())
         turns = self._by_array({x: turn for x, turn in found.items() if turn.length != periods.ANY})
         if angles := ", ".join(f"{x!r}: {turn.spelt}" for x, turn in turns.items()):

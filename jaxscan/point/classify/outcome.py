@@ -1,6 +1,7 @@
 """What keeps a point from a label: the objections that end its orbit, its reason, and the pass that should take it."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxscan.point import Dynamics, Status, System, health, manifold, pick, stiffness, when
@@ -43,11 +44,14 @@ def check_premises(system: System, state: State, piece: Summary, peak: Array) ->
 
 
 def _keep_to_manifold(system: System, state: State) -> State:
-    """Take the rounding errors out of the totals. End an orbit whose equations don't keep those or the constraints."""
+    """End an orbit whose equations don't keep the totals or the constraints."""
     here = manifold.Tangency(system, state.point, state.orbit.t, state.orbit.u)
     followed = jnp.all(jnp.isfinite(state.orbit.u)) & (state.regime != Regime.DIVERGED)
     state = _object(state, here.strays & followed, Regime.FAILED, Reason.CONSTRAINT)
     state = hand_on(state, here.leaks & followed, Status.LEAKING)
+    if system.dtype == np.float64:
+        return state
+    # In float32 the rounding errors in a total would add up.
     return state._replace(orbit=state.orbit._replace(u=jnp.where(state.done, state.orbit.u, here.restored)))
 
 

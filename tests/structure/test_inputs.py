@@ -1,0 +1,71 @@
+"""Inputs that come late or die away, and forcing whose period is not declared."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import labels, reasons
+
+import jaxscan as js
+
+
+@js.flow(state={"x": 1.2, "y": 2.0}, params={"onset": 10.0, "first": 1.5, "last": 3.0, "fading": 0.0})
+def stimulated(t, u, p):
+    """The Brusselator rests at b = 1.5, with the exponent -0.25. At b = 3 SciPy gives it a cycle of 7.15692."""
+    (x, y), b = u, jnp.where(t > p.onset, p.last, p.first) + p.fading * jnp.exp(-t)
+    return 1 - (b + 1) * x + x * x * y, b * x - x * x * y
+
+
+def test_the_label_is_that_after_the_input(engine):
+    points = {"onset": [10, 1e4, 0, 1e4], "first": [1.5, 1.5, 3, 3], "last": [3, 3, 3, 1.5], "fading": [0, 0, 1, 1]}
+    result = js.scan(stimulated, points=points, engine=engine)
+    assert labels(result) == ["periodic"] * 3 + ["fixed_point"]
+    np.testing.assert_allclose(result.cycle_time[:3], 7.15692, rtol=1e-6)
+    np.testing.assert_allclose(result.lyapunov[3], -0.25, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_times_that_are_given_wait_only_if_they_leave_room():
+    axes = {"onset": [90, 2000, 1e6]}
+    result = js.scan(stimulated, axes, transient=100, duration=500)
+    assert (labels(result), reasons(result)[2]) == (["periodic", "periodic", "undecided"], "late_input")
+    fixed = js.scan(stimulated, axes, transient=100, duration=500, max_duration=500)
+    assert labels(fixed) == ["periodic", "undecided", "undecided"]
+    np.testing.assert_allclose(fixed.final_state[1:], [[1, 1.5]] * 2, rtol=1e-6)
+
+
+@js.flow(state={"x": 0.3}, params={"omega": 1.0, "onset": 0.0, "force": 1.0})
+def filtered(t, u, p):
+    """In the end x = force (sin ωt - ω cos ωt) / (1 + ω²)."""
+    return jnp.where(t > p.onset, p.force * jnp.sin(p.omega * t), 0.3) - u
+
+
+def test_a_forcing_is_found_with_its_frequency_as_an_axis_and_a_late_start(engine):
+    omega = np.array([0.5, 3])
+    result = js.scan(filtered, {"onset": [0, 0.4, 5000], "omega": omega}, engine=engine)
+    assert (labels(result), result.period.values.tolist()) == ([["periodic"] * 2] * 3, [[1, 1]] * 3)
+    np.testing.assert_allclose(result.cycle_time, [2 * np.pi / omega] * 3, rtol=1e-9)
+    np.testing.assert_allclose(result.final_state[..., 0], [-omega / (1 + omega**2)] * 3, rtol=1e-5)
+
+
+def test_a_forcing_of_no_strength_or_no_frequency_leaves_a_rest():
+    result = js.scan(filtered, points={"omega": [0, 1, 2], "force": [1, 0, 1], "onset": [1, 1, 1]})
+    assert labels(result) == ["fixed_point", "fixed_point", "periodic"]
+
+
+@pytest.mark.slow
+def test_a_declared_forcing_may_be_ramped_up():
+    model = js.flow(state={"x": 0.0}, forcing_period=2 * np.pi)(lambda t, u, p: jnp.tanh(t / 3000) * jnp.sin(t) - u)
+    point = js.scan(model)
+    assert labels(point) == "periodic"
+    assert point.maximum.item() == pytest.approx(0.5**0.5, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_rotation_number_stays_per_unit_of_time_without_a_declared_period():
+    """By Adler's equation, the phase locks to a drive that is detuned by less than K, and else slips at √(0.2² - K²)."""
+    model = js.flow(state={"theta": 0.0}, params={"K": 1.0}, angles={"theta": 2 * np.pi})(
+        lambda t, u, p: 1.2 + p.K * jnp.sin(t - u)
+    )
+    result = js.scan(model, {"K": [0.1, 0.5]}, measure={"turns": js.measure.rotation("theta")})
+    assert labels(result) == ["quasiperiodic", "periodic"]
+    np.testing.assert_allclose(2 * np.pi * result.turns, [1 + 0.03**0.5, 1], rtol=1e-3)
