@@ -18,6 +18,8 @@ STEPS, EVENTS = "labels/test_stepping.py", "analysis/test_agreement.py"
 JUMPS, PULSES, RESETS = (f"switching/test_{name}.py" for name in ("jumps", "pulses", "resets"))
 KNEADING, SPIKES = (f"measuring/test_{name}.py" for name in ("kneading", "spikes"))
 DELAYS, NOISE = (f"labels/test_{name}.py" for name in ("delays", "noise"))
+REMAINING, CONSTRAINTS = "structure/test_remaining.py", "structure/test_constraints.py"
+INPUTS, SLOW = "structure/test_inputs.py", "structure/test_slow.py"
 
 # Each fault has a description, a file in jaxscan/point, the right text, the wrong text, and the tests that must see it.
 FAULTS = [
@@ -43,6 +45,10 @@ FAULTS = [
     ("classifier: a small exponent is zero", "classify/verdict.py", "_LEVEL = 0.1", "_LEVEL = 5", PLANES),
     ("classifier: steps are always coarse", "classify/tolerance.py", "streak.coarse &", "True |", PLANES),
     ("classifier: no anchor is moved", "classify/search.py", "misses & (across < 0)", "False", PLANES),
+    ("structure: tangents leave a total", "manifold.py", "v - (self.rows @ v)", "v - 0 * (self.rows @ v)", REMAINING),
+    ("structure: constraints drift", "manifold.py", "here.strays | here.leaks, u,", "True, u,", CONSTRAINTS),
+    ("structure: no wait for an input", "classify/outcome.py", "t < state.point.onset", "t < 0", INPUTS),
+    ("structure: leaps have no bound", "classify/settling.py", " <= now.radius)", " <= 1e9)", SLOW),
     ("jumps: no saltation", "dynamics/jumps.py", "tau = jnp.where(located,", "tau = jnp.where(False,", JUMPS),
     ("jumps: twins switch as one", "dynamics/jumps.py", "apart = located &", "apart = False &", JUMPS),
     ("jumps: a reset ignores time", "dynamics/jumps.py", "(-tau, exact", "(0 * tau, exact", RESETS),

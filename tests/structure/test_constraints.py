@@ -46,7 +46,7 @@ def test_a_start_off_the_constraint_fails_alone():
 
 
 @pytest.mark.slow
-def test_the_master_stability_function_of_rossler_oscillators(engine):
+def test_the_master_stability_function_of_rossler_oscillators():
     """Huang, Chen, Lai and Pecora (2009) find synchrony for 0.186 < k < 4.614 through x, and k > 0.157 through y."""
     state, params = {"u": [[1.0, 1.0, 0.0]] * 2}, {"k": 1.0, "through": 0.0}
 
@@ -57,7 +57,7 @@ def test_the_master_stability_function_of_rossler_oscillators(engine):
         return jnp.stack([-y - z, x + 0.2 * y, 0.2 + z * (x - 9)], axis=1) + pull
 
     points = {"k": [0.16, 0.21, 4.5, 4.75, 0.13, 0.18, 9], "through": [0, 0, 0, 0, 1, 1, 1]}
-    result = js.scan(pair, points=points, engine=engine, audit=False)
+    result = js.scan(pair, points=points, audit=False)
     assert set(labels(result)) == {"chaotic"}
     assert np.sign(result.transverse).values.tolist() == [1, -1, -1, 1, 1, -1, -1]
     assert ((result.lyapunov == 0).sum("exponent") == 3).all()

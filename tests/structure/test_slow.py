@@ -21,8 +21,8 @@ def sluggish(t, u, p):
     return *brusselator(x, y, p.b), 1e-5 * (x - w), 1e-4 * (q - x * a), 1e-4 * (x * a - q)
 
 
-def test_a_slow_read_out_and_a_slow_exchange_reach_their_values(engine):
-    result = js.scan(sluggish, {"b": [1.5, 3]}, engine=engine)
+def test_a_slow_read_out_and_a_slow_exchange_reach_their_values():
+    result = js.scan(sluggish, {"b": [1.5, 3]})
     assert (labels(result), result.kaplan_yorke.values.tolist()) == (["fixed_point", "periodic"], [0, 1])
     assert result.cycle_time[1].item() == pytest.approx(7.15692, rel=1e-6)
     np.testing.assert_allclose(result.average[:, 2:], [[1, 0.75, 0.75]] * 2, rtol=1e-4)
@@ -50,11 +50,11 @@ def test_a_leap_never_passes_the_root_that_the_orbit_reaches():
     np.testing.assert_allclose(result.average[:, 2], 0.2 * np.round(starts / 0.2), rtol=1e-5)
 
 
-def test_a_map_drifts_through_its_doublings():
+def test_a_map_drifts_through_its_doublings(engine):
     model = js.discrete_map(state={"x": 0.3, "a": 2.0}, params={"goal": 3.2})(
         lambda u, p: (u[1] * u[0] * (1 - u[0]), u[1] + 1e-6 * (p.goal - u[1]))
     )
-    result = js.scan(model, {"goal": [2.5, 3.2, 3.5, 3.9]})
+    result = js.scan(model, {"goal": [2.5, 3.2, 3.5, 3.9]}, engine=engine)
     assert (labels(result)[:3], result.period.values.tolist()) == (["fixed_point", *["periodic"] * 2], [0, 2, 4, 0])
     assert labels(result)[3] in ("undecided", "chaotic")
     np.testing.assert_allclose(result.lyapunov[:2], [[-1e-6, np.log(0.5)], [-1e-6, np.log(0.4)]], rtol=1e-3)
