@@ -17,19 +17,19 @@ _compiled = Cache[Callable[..., Any]]()
 
 
 def linearise(study: Study, states: np.ndarray, params: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The model and its Jacobian at t = 0 and each row of `states`. By default the parameters are the study's."""
+    """The final equations and their Jacobian at each row of `states`. By default the parameters are the study's."""
     model = study.model
 
-    def both(u: Array, params: Array) -> tuple[Array, Array]:
-        jacobian, value = jax.jacfwd(lambda u: (evaluate(model, 0.0, u, params),) * 2, has_aux=True)(u)
+    def both(t: Array, u: Array, params: Array) -> tuple[Array, Array]:
+        jacobian, value = jax.jacfwd(lambda u: (evaluate(model, t, u, params),) * 2, has_aux=True)(u)
         return value, jacobian
 
     params = np.array([*study.grid.params.values()], float) if params is None else params
     # Another shape would be traced anew, from a model whose arrays may have been edited since.
-    key = study.problem.findings.digest, np.shape(states)
-    function = _compiled.get(key, lambda: jax.jit(as_written(jax.vmap(both, (0, None)))))
+    key, t = (study.findings.digest, np.shape(states)), np.float64(study.final_time)
+    function = _compiled.get(key, lambda: jax.jit(as_written(jax.vmap(both, (None, 0, None)))))
     with precision(np.dtype(np.float64)):
-        values, jacobians = function(states, params)
+        values, jacobians = function(t, states, params)
     return np.array(values), np.array(jacobians)
 
 

@@ -38,9 +38,9 @@ def test_a_total_that_is_conserved_only_at_the_start_is_refused():
         js.bifurcation_curve(pool, "hopf", {"b": (1, 6), "leak": (0, 1)})
 
 
-def test_equilibria_names_the_fix():
-    with pytest.warns(js.JaxscanWarning, match=r"continuum.*eliminate one variable"):
-        assert js.equilibria(pool).sizes["equilibrium"] == 0
+def test_equilibria_keeps_the_total_too():
+    a = 1.2 + 1 + 5 / 2 - 3
+    np.testing.assert_allclose(js.equilibria(pool).state, [[a, 1.2 / a, 2 * (3 - 1.2 / a)]], rtol=1e-12)
 
 
 def test_what_dies_out_stays_in_the_total():

@@ -5,20 +5,20 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space, orth
 
-from jaxscan.analysis import Study, eigenvalues, linearise
-from jaxscan.analysis.bifurcations.totals import Totals
+from jaxscan.analysis import Remaining, Study, eigenvalues, linearise
 from jaxscan.analysis.orbits import shooting
 from jaxscan.analysis.orbits.tracker import Tracker
+from jaxscan.analysis.remaining import DEPENDENT
 from jaxscan.cache import Cache
 from jaxscan.point.rows import FINAL_TIME
 from jaxscan.regime import Regime
 
 _MOST_STEPS = 200_000  # The most steps of the solver for one cycle.
-_LEAK = 1e-6  # In the variables' sizes. A total that is further from its value at the start is not conserved there.
-_NEUTRAL = (
-    1e-6  # A multiplier this near to 1 marks a family of cycles, since a scan could not have settled on it alone.
-)
+ANYWHERE = (0.381966, 0.707107)  # A point of the box at which nothing special is likely to hold, as shares of its axes.
+_LEAK = 1e-6  # In the variables' sizes. If the defect leads further across the manifold, that is not invariant there.
+_NEUTRAL = 1e-6  # A multiplier this near to 1 marks a family of cycles, since a scan could not settle on it alone.
 _SINGULAR = 1e-13  # The ratio of a Jacobian's least singular value to its greatest that marks a family of equilibria.
 
 
@@ -28,18 +28,18 @@ class Image(NamedTuple):
     defect: np.ndarray  # The velocity of an equilibrium, or by how much a cycle fails to close.
     matrix: np.ndarray  # The Jacobian of an equilibrium, or the monodromy matrix of a cycle.
     velocity: np.ndarray  # The field at the point.
-    normals: np.ndarray  # A row for each conserved total, with its gradient.
-    excess: np.ndarray  # How far the point lies from where those totals have the start's values, along the normals.
+    normals: np.ndarray  # A row for each total and constraint, with its gradient.
+    offsets: np.ndarray  # How far those are from their values at the start.
 
 
 class Branch:
     """The unknowns are the living variables, an autonomous cycle's log duration, and the parameters, from 0 to 1.
 
     Variables are measured by the arcsinh of their share of a typical size, and a cycle's populations by their
-    logarithm, so that one step length suits any units. Extinct variables are held at zero.
+    logarithm, so that one step length suits any units. Extinct and unread variables are held at zero.
 
-    Each conserved total keeps the value that it has at the model's start. The total makes one equation redundant, since
-    the defect has no part along its normal. So the excess, which has no other part, is added to the defect.
+    Each total and constraint keeps the value that it has at the model's start. That makes one equation redundant, since
+    on the manifold the defect has no part along the normal. So the distance from the manifold takes that part's place.
     """
 
     def __init__(self, study: Study, found: Mapping[str, np.ndarray], box: Mapping[str, tuple[float, float]]) -> None:
@@ -51,10 +51,10 @@ class Branch:
         self.period = max(int(found["period"]), 1)
         integrated = not (traits.discrete or self.at_rest)
         self.accuracy = shooting.RTOL / 100 if integrated else float(np.finfo(float).eps)
-        self._tracker = None if self.at_rest else Tracker(study, "samples", monodromy=True)
+        self._tracker = None if self.at_rest else Tracker(study, "samples", monodromy=True, loose=True)
         self._recent = Cache[Image](8)
         if self._tracker and traits.forced:  # The scan may end at any phase of the forcing, but shots begin at zero.
-            path = self._tracker.start(u=state[None])
+            path = self._tracker.start(u=np.where(study.system.unread, 0, state)[None])
             path["t"] = path["orbit"]["t"] = found[FINAL_TIME]
             self._tracker.to_phase_zero(path)
             state = path["position"][0]
@@ -63,6 +63,7 @@ class Branch:
         sizes = np.abs([found["minimum"], found["maximum"], initial]).max(axis=0)
         sizes = np.where(space.angles, space.circles, np.where(sizes > 0, sizes, 1))
         self.alive = _alive(study, state + 0.01 * sizes, found["extinct"])
+        self.absent = ~self.alive & ~study.system.unread
         self._logged = self.alive & space.populations & integrated & (state > 0)
         self._scale = np.where(self._logged, 1, sizes)
         self._time = float(found["cycle_time"]) if self.timed else float(self.period)
@@ -70,14 +71,14 @@ class Branch:
         self.start = np.array([*inner[self.alive], *[0.0] * self.timed, *self.shares(study.grid.params)])
         # What a species had at the start stays in the total when it dies out.
         present = _alive(study, state + 0.01 * sizes, found["extinct"] & (initial == 0))
-        self._totals, anywhere = Totals(study, sizes, present), np.array([0.381966, 0.707107])[: len(box)]
         # A total counts only if it is conserved throughout the box, and not just where some leak is zero.
-        self._conserved = min(len(self._totals.weights(self._params(x))) for x in (self.start, anywhere))
+        trials = [self._params(x) for x in (self.start, np.array(ANYWHERE[: len(box)]))]
+        self._remaining = Remaining(study, sizes, present | study.system.unread, trials)
 
     @property
     def freedom(self) -> int:
-        """The number of living variables, less that of the conserved totals."""
-        return int(self.alive.sum()) - self._conserved
+        """The number of living variables, less that of the totals and the constraints that bind them."""
+        return null_space(self.image(self.start).normals[:, self.alive], DEPENDENT).shape[1]
 
     def along(self, name: str) -> "Branch":
         """The branch on which only this parameter varies."""
@@ -96,6 +97,10 @@ class Branch:
     def state(self, x: np.ndarray) -> np.ndarray:
         return np.where(self._logged, np.exp(np.where(self._logged, self._inner(x), 0)), self._inner(x))
 
+    def whole_state(self, x: np.ndarray) -> np.ndarray:
+        """The state with NaN for each unread variable that no total determines."""
+        return self._remaining_at(x).complete(self.state(x))
+
     def cycle_time(self, x: np.ndarray) -> float:
         if self._tracker and self.study.traits.forced:
             return self.period * float(self._tracker.periods(self._tracker.start(self._params(x)[None]))[0])
@@ -106,8 +111,9 @@ class Branch:
 
     def residual(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
         image = self.image(x)
-        rate = (np.abs(image.matrix).max() or 1) if self.at_rest and self._conserved else 1
-        defect = image.defect[self.alive] + rate * image.excess
+        defect = image.defect[self.alive]
+        if len(image.offsets):
+            defect = defect + self._rate(image) * (self._across(image, image.offsets) - self._leak(image))
         if not self.timed:
             return defect
         # Of all the points of the cycle, take the one on the plane through the last, across the flow.
@@ -116,14 +122,18 @@ class Branch:
     def spectrum(self, x: np.ndarray, variables: np.ndarray | None = None) -> np.ndarray:
         """Eigenvalues or multipliers of these variables.
 
-        Those that are neutral by nature are left out: one along an autonomous cycle, and one for each conserved total.
+        Those that are neutral by nature are left out: one along an autonomous cycle, and those across the manifold.
         """
-        image, chosen = self.image(x), np.ones_like(self.alive) if variables is None else variables
-        matrix, velocity = image.matrix[np.ix_(chosen, chosen)], image.velocity[chosen]
-        neutral = np.vstack([image.normals[:, chosen], *[velocity] * self.timed])
-        if len(neutral) and (chosen & self.alive).any():
-            across = np.linalg.qr(neutral.T, mode="complete")[0][:, len(neutral) :]
-            matrix = across.T @ matrix @ across
+        image, read = self.image(x), ~self.study.system.unread
+        chosen = read if variables is None else variables
+        heading = np.nan_to_num(image.velocity / np.linalg.norm(image.velocity[read])) * self.alive
+        matrix, neutral = image.matrix[np.ix_(chosen, chosen)], np.vstack([image.normals, *[heading] * self.timed])
+        if len(neutral):
+            if (chosen & self.alive).any():
+                along = null_space(neutral[:, chosen], DEPENDENT)
+            else:  # The living variables can make up for what an invader takes from a total.
+                along = orth(null_space(image.normals[:, read], DEPENDENT)[chosen[read]], DEPENDENT)
+            matrix = along.T @ matrix @ along
         return eigenvalues(matrix, by_modulus=not self.at_rest)
 
     def in_a_family(self) -> bool:
@@ -136,7 +146,7 @@ class Branch:
             matrix = np.nan_to_num(np.vstack([image.matrix[living], image.normals[:, self.alive]]), posinf=0, neginf=0)
             rows = np.abs(matrix).max(axis=1)
             rows[rows == 0] = 1
-            defect = np.nan_to_num(np.append(image.defect[self.alive], np.zeros(self._conserved)))
+            defect = np.nan_to_num(np.append(image.defect[self.alive], np.zeros(len(image.normals))))
             step, *_, singular = np.linalg.lstsq(matrix / rows[:, None], defect / rows, rcond=_NEUTRAL)
             x[: len(step)] -= step / np.cosh(x[: len(step)])
         return bool(singular[-1] <= _SINGULAR * singular[0])
@@ -145,8 +155,8 @@ class Branch:
         """Why the branch means nothing beyond this point, if it doesn't."""
         if (self.state(x)[self.study.space.populations] < 0).any():
             return "a population reaches zero"
-        if (np.abs(self.image(x).excess) > _LEAK).any():
-            return "a total is no longer conserved"
+        if self._remaining.count and (np.abs(self._leak(self.image(x))) > _LEAK).any():
+            return f"a {'constraint' if self.study.model.constraints else 'total'} is no longer conserved"
         if self.timed and np.linalg.norm(self.image(x).velocity) * self.cycle_time(x) < 1e-3:
             return "the cycle meets an equilibrium"
         if self.timed and self.cycle_time(x) > 50 * self._time:
@@ -166,27 +176,35 @@ class Branch:
         u, params = self.state(x), self._params(x)
         frame = shooting.Frame(self._scale, self._logged, self.study.space, ~self.alive)
         units, ((velocity,), (jacobian,)) = frame.units(u), linearise(self.study, u[None], params)
-        totals = self._hold_totals(x, units)
+        (offsets,), (normals,) = self._remaining_at(x).levels(u[None], units)
         if self._tracker is None:
-            return Image(velocity / units, jacobian * units / units[:, None], velocity / units, *totals)
+            return Image(velocity / units, jacobian * units / units[:, None], velocity / units, normals, offsets)
         cycle = shooting.Cycles(u[None, None], np.full((1, 1), self.cycle_time(x)))
         _, gaps, matrices = shooting.shoot(self._tracker, frame, cycle, _MOST_STEPS, params[None])
-        return Image(gaps[0, 0], matrices[0, 0], velocity / units, *totals)
+        return Image(gaps[0, 0], matrices[0, 0], velocity / units, normals, offsets)
 
-    def _hold_totals(self, x: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """See `Image.normals` and `Image.excess`. The weights and a computed start may vary with the parameters."""
-        normals, sizes = np.zeros((self._conserved, len(units))), self._totals.sizes
-        if not self._conserved:
-            return normals, np.zeros(self.alive.sum())
-        normals[:, self._totals.present] = self._totals.weights(self._params(x), self._conserved)
-        start = self.study.grid.start_at(self._params(x))
-        excess = normals.T @ normals @ ((self.state(x) - start) / sizes)
-        return normals * units / sizes, excess[self.alive]
+    def _remaining_at(self, x: np.ndarray) -> Remaining:
+        """The weights of a total, and a computed start, may vary with the parameters."""
+        remaining, params = self._remaining, self._params(x)
+        return remaining.at(params, self.study.grid.start_at(params)) if remaining.applies else remaining
+
+    def _rate(self, image: Image) -> float:
+        """The size of a defect for each unit of distance."""
+        return float(np.abs(image.matrix[np.ix_(self.alive, self.alive)]).max() or 1) if self.at_rest else 1
+
+    def _across(self, image: Image, changes: np.ndarray) -> np.ndarray:
+        """The shortest move of the living variables that makes these changes to the totals and the constraints."""
+        return np.linalg.pinv(image.normals[:, self.alive], DEPENDENT) @ changes
+
+    def _leak(self, image: Image) -> np.ndarray:
+        """The part of the defect that leads across the manifold, as a distance."""
+        return self._across(image, image.normals[:, self.alive] @ image.defect[self.alive]) / self._rate(image)
 
 
 def _alive(study: Study, state: np.ndarray, extinct: np.ndarray) -> np.ndarray:
     """A variable that tends to zero is absent only if it stays zero once it is. One that others drive is not."""
-    alive = ~extinct
+    read = ~study.system.unread
+    alive = read & ~extinct
     for _ in range(extinct.sum()):
-        alive = alive | (linearise(study, np.where(alive, state, 0)[None])[0][0] != 0)
-    return alive if alive.any() else ~alive
+        alive = alive | (read & (linearise(study, np.where(alive, state, 0)[None])[0][0] != 0))
+    return alive if alive.any() else read

@@ -12,7 +12,7 @@ import xarray as xr
 from jaxscan.analysis import Study, blank_result, refuse_delays_and_noise, refuse_jumps
 from jaxscan.analysis.bifurcations import arclength
 from jaxscan.analysis.bifurcations.arclength import Station
-from jaxscan.analysis.bifurcations.branch import Branch
+from jaxscan.analysis.bifurcations.branch import ANYWHERE, Branch
 from jaxscan.errors import JaxscanError, check_axis_names, choose, warn
 from jaxscan.grids import Start, make
 from jaxscan.model import Axes, Model, Values
@@ -36,8 +36,8 @@ def bifurcation_curve(
 
     `params` and `initial` pick a point at which the model settles on an equilibrium or a cycle. That is followed along
     the first axis, both ways, to its nearest bifurcation of this kind, or along the second if the first has none. The
-    bifurcation is then followed in both parameters, by pseudo-arclength continuation; cycles by shooting. A
-    weighted sum of the variables that the model conserves keeps the value that it has at the start.
+    bifurcation is then followed in both parameters, by pseudo-arclength continuation; cycles by shooting.
+    Totals, constraints, unread variables and a late input are treated as in `equilibria`.
 
     Args:
         model: A map, an autonomous flow or a periodically forced one.
@@ -53,11 +53,14 @@ def bifurcation_curve(
         `point`. Point 0 is where the search met the curve. `attrs["ends"]` says why the curve stops at either end.
     """
     kind = choose(kind, KINDS, "kind of bifurcation")
-    study = Study(locals() | {"axes": None})
+    arguments = {"model": model, "params": params, "initial": initial}
+    here = make(arguments).params
+    box = _box(model, axes, here)
+    sides = zip(box.items(), ANYWHERE, strict=False)
+    study = Study(arguments, around={x: np.array([here[x], low + at * (high - low)]) for (x, (low, high)), at in sides})
     refuse_delays_and_noise(study, "bifurcation_curve")
     if study.traits.aperiodic:
         raise JaxscanError(f"{model.name} depends on t, so its cycles can be followed only if it has a forcing_period.")
-    box = _box(model, axes, study.grid.params)
     where = ", ".join(f"{name} = {study.grid.params[name]:g}" for name in box)
     problem = study.problem
     if study.traits.forced:  # A cycle closes after whole forcing periods, whatever section the model has.
@@ -107,15 +110,15 @@ def _check_kind(kind: str, branch: Branch, what: str) -> None:
         raise JaxscanError(f"{what} is no cycle, so it has no {kind}. Ask for 'hopf', or start on a cycle.")
     if kind == "hopf" and not branch.at_rest:
         raise JaxscanError(f"{what} is no equilibrium of a flow. Start on one, or ask for 'neimark_sacker'.")
-    if kind == "transcritical" and branch.alive.all():
+    if kind == "transcritical" and not branch.absent.any():
         raise JaxscanError(f"{what} lacks no species. Start a transcritical curve where only the invader is extinct.")
     needed = {"hopf": 2, "neimark_sacker": 2, "transcritical": 0}.get(kind, 1) + branch.timed
     if branch.freedom < needed:
-        bound = " that no conserved total fixes" * int(branch.freedom < branch.alive.sum())
+        bound = " that no conserved total or constraint fixes" * int(branch.freedom < branch.alive.sum())
         raise JaxscanError(f"{what} has {branch.freedom} living variable(s){bound}, and a {kind} needs {needed}.")
     if branch.in_a_family():
         cause = "is one of a continuum, as happens where a quantity is conserved, so it has no one branch to follow"
-        fix = "Use the conserved quantity to eliminate one variable, or start where it is not conserved."
+        fix = "Declare it in constraints=, use it to eliminate one variable, or start where it is not conserved."
         raise JaxscanError(f"{what} {cause}. {fix}")
 
 
@@ -146,7 +149,7 @@ class _Critical:
     def _factors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Numbers of which one vanishes at the bifurcation, and an eigenvalue that each is made of."""
         branch = self.branch
-        values = branch.spectrum(x, ~branch.alive if self.kind == "transcritical" else branch.alive)
+        values = branch.spectrum(x, branch.absent if self.kind == "transcritical" else branch.alive)
         if self.kind in ("hopf", "neimark_sacker"):
             a, b = (values[index] for index in np.triu_indices(len(values), 1))
             return a + b if branch.at_rest else a * b - 1, a
@@ -253,7 +256,7 @@ def _on_edge(critical: _Critical, inside: Station, outside: np.ndarray) -> list[
 
 def _dataset(branch: Branch, points: list[np.ndarray], first: int) -> xr.Dataset:
     variables: dict[str, Any] = {name: ("point", [branch.parameters(x)[name] for x in points]) for name in branch.box}
-    variables["state"] = (("point", "component"), [branch.state(x) for x in points])
+    variables["state"] = (("point", "component"), [branch.whole_state(x) for x in points])
     spectra = (("point", "mode"), [branch.spectrum(x) for x in points])
     if branch.at_rest or (branch.period == 1 and branch.study.traits.discrete):
         variables["eigenvalues"] = spectra

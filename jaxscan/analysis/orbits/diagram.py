@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxscan.analysis import Study, labels
+from jaxscan.analysis import Study, labels, remaining
 from jaxscan.analysis.orbits.tracker import MAX_NUMBERS, Event, Status, Tracker, natural_event
 from jaxscan.errors import JaxscanError, check_axis_names, choose, count, warn
 from jaxscan.grids import Start, followed_axis
@@ -127,7 +127,9 @@ def _follow(tracker: Tracker, axis: np.ndarray, keep: int) -> tuple[np.ndarray, 
     values, ended = np.empty((2, len(axis), keep)), np.stack([fresh, fresh])
     u = initial = fresh["orbit"]["u"][0]
     for sweep, i in [*((0, i) for i in order), *((1, i) for i in order[::-1])]:
-        values[sweep, i], path = _record(tracker, tracker.start(fresh["point"]["params"][[i]], u[None]), keep)
+        params, start = fresh["point"]["params"][[i]], fresh["point"]["start"][i]
+        path = tracker.start(params, remaining.onto(tracker.study, params, start, u[None]))
+        values[sweep, i], path = _record(tracker, path, keep)
         ended[sweep, i] = path[0]
         if path["status"][0] in (Status.AT_REST, Status.NO_EVENT):
             path["status"] = Status.COMPLETE

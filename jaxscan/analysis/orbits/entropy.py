@@ -6,13 +6,16 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from jaxscan.analysis import Study, linearise, refuse_delays_and_noise, refuse_jumps
+from jaxscan.analysis import Remaining, Study, linearise, refuse_delays_and_noise, refuse_jumps
 from jaxscan.analysis.orbits.tracker import Status, Tracker
+from jaxscan.analysis.remaining import onto
 from jaxscan.errors import JaxscanError, check_axis_names, count, warn
 from jaxscan.grids import Start
 from jaxscan.model import Axes, Model, Values
 from jaxscan.regime import CHAOS, Regime
+from jaxscan.results import spectra
 from jaxscan.scanning import scan
+from jaxscan.store import Record
 
 # An interval lasts _INTERVAL Lyapunov times, and for a map at least one iterate. The orbits spread over the attractor
 # for _SPREADING intervals, and are then measured for _MEASURED, in windows of up to _LONGEST_WINDOW intervals.
@@ -82,7 +85,7 @@ def topological_entropy(
         if point.regime.item() in CHAOS:
             tracker = tracker or Tracker(study, "samples", monodromy=True)
             with np.errstate(all="ignore"):
-                estimates.append(_measure(tracker, row[: len(model.params)], point, orbits))
+                estimates.append(_measure(tracker, row, point, orbits))
         else:
             estimates.append(_Estimate(0.0, 0.0, True) if point.regime.item() in _REGULAR else _Estimate())
 
@@ -99,35 +102,38 @@ def topological_entropy(
     return result.set_coords("window")
 
 
-def _measure(tracker: Tracker, params: np.ndarray, point: xr.Dataset, orbits: int) -> _Estimate:
-    exponents = point.lyapunov.values
+def _measure(tracker: Tracker, row: np.ndarray, point: xr.Dataset, orbits: int) -> _Estimate:
+    """`row` has the point's parameters and its start."""
+    remaining = Remaining(tracker.study).at(*np.split(row, [len(tracker.model.params)]))
+    exponents, errors = spectra.free(point.lyapunov.values, point.lyapunov_error.values, Record.of(point.attrs))
     # A direction that shrinks on average can still stretch on the rare orbits that carry the mean.
-    growing = exponents[exponents > -exponents[0]][: tracker.system.size]
+    growing = exponents[exponents > -exponents[0]]
     interval = _INTERVAL / exponents[0]
     interval = max(round(interval), 1) if tracker.traits.discrete else interval
     rank = max(len(growing) - tracker.traits.zero_exponents, 1)
-    stretch = _stretches(tracker, params, point, orbits, interval, rank)
+    stretch = _stretches(tracker, remaining, point, orbits, interval, rank)
     kept = np.isfinite(stretch[..., 0]).all(axis=0)
     if kept.sum() < orbits / 2:
         return _Estimate()
     best = max((_fit(stretch[:, kept, k], interval) for k in range(rank)), key=lambda e: np.nan_to_num(e.entropy))
     # The entropy is at least the sum of the positive exponents, or these orbits were not on the scan's attractor.
-    least = np.sum(np.maximum(exponents - 4 * point.lyapunov_error.values, 0))
+    least = np.sum(np.maximum(exponents - 4 * errors, 0))
     sound = kept.all() and best.entropy * (1 + _ACCURACY) >= least
     return best._replace(converged=bool(sound and best.entropy_error <= _ACCURACY * best.entropy))
 
 
 def _stretches(
-    tracker: Tracker, params: np.ndarray, point: xr.Dataset, orbits: int, interval: float, rank: int
+    tracker: Tracker, remaining: Remaining, point: xr.Dataset, orbits: int, interval: float, rank: int
 ) -> np.ndarray:
     """Along (interval, orbit, k): the logarithm of the growth of a (k + 1)-dimensional volume. NaN for a lost orbit."""
     system, random, state = tracker.system, np.random.default_rng(0), point.final_state.values
     sizes = np.maximum(np.abs(point.minimum), np.abs(point.maximum)).values
     sizes = np.where(sizes > 0, sizes, 1)
-    if system.traits.forced:  # A result does not keep the phase of its final state.
-        state = tracker.start(params[None])[0]["orbit"]["u"]
-    paths = tracker.start(params[None], state * (1 + 1e-6 * random.standard_normal((orbits, system.size))))
-    if system.traits.forced:
+    params, timed = remaining.params, system.traits.forced or system.traits.late_input
+    state = remaining.start if timed else state  # A result does not keep the time of its final state.
+    states = state * (1 + 1e-6 * random.standard_normal((orbits, system.size)))
+    paths = tracker.start(params[None], onto(tracker.study, params, remaining.start, states))
+    if timed:
         tracker.settle(paths)
     paths["point"]["limits"]["max_steps"] += paths["steps"]
     orbit = paths["orbit"]
@@ -144,7 +150,11 @@ def _stretches(
         vectors = orbit["vectors"] * before.max(axis=2, keepdims=True)
         if system.traits.autonomous:
             vectors = np.concatenate([linearise(tracker.study, orbit["u"], params)[0][:, None], vectors], axis=1)
-        q, r = np.linalg.qr(np.nan_to_num(vectors / units()).swapaxes(1, 2))
+        vectors = np.nan_to_num(vectors / units()).swapaxes(1, 2)
+        if remaining.applies:
+            along = remaining.basis(remaining.levels(orbit["u"], units()[:, 0])[1])
+            vectors = along @ (along.mT @ vectors)
+        q, r = np.linalg.qr(vectors)
         basis = np.roll(q.swapaxes(1, 2), -system.traits.autonomous, axis=1)
         factors = np.abs(np.diagonal(r, axis1=1, axis2=2))[:, int(system.traits.autonomous) :][:, :rank]
         logs.append(np.cumsum(np.log(np.maximum(factors, system.tiny)), axis=1))

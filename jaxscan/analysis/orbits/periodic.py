@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxscan.analysis import Study, eigenvalues, labels, refuse_delays_and_noise, refuse_jumps
+from jaxscan.analysis import Remaining, Study, eigenvalues, labels, refuse_delays_and_noise, refuse_jumps
 from jaxscan.analysis.orbits import shooting
 from jaxscan.analysis.orbits.shooting import Cycles, Frame
 from jaxscan.analysis.orbits.tracker import Events, Status, Tracker, natural_event
@@ -57,6 +57,9 @@ def periodic_orbits(
     cycle. Those that the orbit does not come near are dropped. Every cycle is checked, but nothing proves the list
     complete. With no cycle the result is empty, with a `JaxscanWarning`.
 
+    Totals, constraints, unread variables and a late input are treated as in `equilibria`. As in a scan's spectrum,
+    each of the first three leaves a multiplier of exactly 1, which does not count for `stable`.
+
     Args:
         max_period: The longest period, counted as in `scan`: in iterates, forcing periods, crossings or maxima.
         duration: The length of the long orbit. Default: 100,000 iterates, or 10,000 returns of a flow.
@@ -83,21 +86,23 @@ def periodic_orbits(
     with np.errstate(all="ignore"):
         returns = np.inf if duration is not None else _ITERATES if tracker.traits.discrete else _RETURNS
         events, frame, path = _long_orbit(tracker, returns)
-        if tracker.event == "maxima" and (other := _substitute(tracker, frame, path)):
-            tracker = Tracker(study, "maxima", other)
+        unread = study.system.unread[tracker.column]
+        if (tracker.event == "maxima" or unread) and (other := _substitute(tracker, frame, path)):
+            tracker = Tracker(study, tracker.event, other, dither=True)
             events, frame, path = _long_orbit(tracker, returns)
-        orbits, unfinished = [], []
+        orbits, unfinished, remaining = [], [], Remaining(study)
         if trouble := tracker.trouble(path) or (not len(events.time) and tracker.silence(path)):
             warn(f"{trouble} No cycle was looked for.")
         else:
-            search = _Search(tracker, frame, events, path["steps"] / len(events.time), max_period)
+            search = _Search(tracker, frame, remaining, events, path["steps"] / len(events.time), max_period)
             unfinished = [period for period in range(1, max_period + 1) if not search.exhaust(period)]
             orbits = search.in_attractor()
     if unfinished:
         warn(f"The search was still finding cycles of period {unfinished[0]} at its limit, so some will be missing.")
     elif not orbits and not trouble:
         warn(f"Found no cycle of {model.name} up to period {max_period}. Raise max_period or duration, if it has any.")
-    return _dataset(tracker, orbits, partition(events.state[:, tracker.column]).points if orbits else np.empty(0))
+    borders = partition(events.state[:, tracker.column]).points if orbits else np.empty(0)
+    return _dataset(tracker, remaining, orbits, borders)
 
 
 def _long_orbit(tracker: Tracker, returns: float) -> tuple[Events, Frame, np.void]:
@@ -117,6 +122,7 @@ def _long_orbit(tracker: Tracker, returns: float) -> tuple[Events, Frame, np.voi
     least, most = paths["range"]["low"][0], paths["range"]["high"][0]
     top = np.maximum(-least, most)
     absent = system.space.populations & ((top <= 1e-9 * start) | (events.state == 0).any(axis=0))
+    absent |= tracker.study.system.unread
     size = np.max([most - least, 1e-3 * top, 1e-6 * start], axis=0)
     size = np.where(system.space.angles, system.space.circles, np.where(size > 0, size, size.max() or 1))
     frame = Frame(size, system.space.populations & ~absent, system.space, absent)
@@ -124,7 +130,7 @@ def _long_orbit(tracker: Tracker, returns: float) -> tuple[Events, Frame, np.voi
 
 
 def _substitute(tracker: Tracker, frame: Frame, path: np.void) -> str | None:
-    """As in a scan: where the observed variable is extinct or flat, the first that oscillates takes its place."""
+    """As in a scan: where the observed variable is extinct, unread or flat, the first that oscillates stands in."""
     moves = (path["range"]["high"] - path["range"]["low"] > 0.01 * frame.size) & ~frame.absent
     if path["status"] != Status.COMPLETE or moves[tracker.column] or not moves.any():
         return None
@@ -132,9 +138,12 @@ def _substitute(tracker: Tracker, frame: Frame, path: np.void) -> str | None:
 
 
 class _Search:
-    def __init__(self, tracker: Tracker, frame: Frame, events: Events, pace: float, max_period: int) -> None:
+    def __init__(
+        self, tracker: Tracker, frame: Frame, remaining: Remaining, events: Events, pace: float, max_period: int
+    ) -> None:
         self.tracker, self.frame, self.events, self.max_period = tracker, frame, events, max_period
-        self.shooter = Tracker(tracker.study, "samples", tracker.observe, monodromy=True)
+        self.shooter = Tracker(tracker.study, "samples", tracker.observe, monodromy=True, loose=True)
+        self.remaining = remaining
         self.max_steps = 1000 + 100 * pace  # for one segment; `pace` is the long orbit's steps per return
         self.points = frame.embed(events.state)
         # A cycle's signature is the mean of exp(i k·x) over its points x, for three random wave vectors k. That does
@@ -156,7 +165,8 @@ class _Search:
             if self.tracker.traits.forced:  # exactly, not as a difference of late times
                 times[:] = self.tracker.periods(self.tracker.start())
             guesses = Cycles(self.events.state[index], times)
-            self._add(list(self._describe(*shooting.refine(self.shooter, self.frame, guesses, self.max_steps))))
+            refined = shooting.refine(self.shooter, self.frame, self.remaining, guesses, self.max_steps)
+            self._add(list(self._describe(*refined)))
             if len(self.orbits) == known:
                 return True
         return not len(starts)
@@ -241,15 +251,17 @@ class _Search:
         return any(np.abs(late[lag:] - late[:-lag]).max() < 1e-3 for lag in lags[lags < len(late) / 4][:64])
 
 
-def _dataset(tracker: Tracker, orbits: list[_Orbit], borders: np.ndarray) -> xr.Dataset:
+def _dataset(tracker: Tracker, remaining: Remaining, orbits: list[_Orbit], borders: np.ndarray) -> xr.Dataset:
     system, column = tracker.system, tracker.column
     orbits = sorted(orbits, key=lambda orbit: (len(orbit.states), orbit.states[:, column].max()))
     periods = np.array([len(orbit.states) for orbit in orbits], int)
     state = np.full((len(orbits), periods.max(initial=0), system.size), np.nan)
     for row, orbit in zip(state, orbits, strict=True):
-        row[: len(orbit.states)] = np.roll(orbit.states, -orbit.states[:, column].argmax(), axis=0)
+        row[: len(orbit.states)] = remaining.complete(np.roll(orbit.states, -orbit.states[:, column].argmax(), axis=0))
     multipliers = np.array([orbit.multipliers for orbit in orbits], complex)
-    multipliers = multipliers.reshape(len(orbits), system.size - system.traits.autonomous)
+    multipliers = multipliers.reshape(len(orbits), remaining.dimension - system.traits.autonomous)
+    multipliers = np.pad(multipliers, ((0, 0), (0, system.size - remaining.dimension)), constant_values=1)
+    multipliers = np.take_along_axis(multipliers, np.argsort(-np.abs(multipliers), kind="stable"), axis=1)
     result = xr.Dataset(coords={"component": labels(tracker.model.state)}, attrs=tracker.attrs())
     result["period"] = "orbit", periods, {"long_name": "period"}
     result["cycle_time"] = "orbit", np.array([orbit.time for orbit in orbits]), {"long_name": "duration of one cycle"}

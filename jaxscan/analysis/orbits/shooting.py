@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxscan.analysis import linearise, newton
+from jaxscan.analysis import Remaining, linearise, newton
 from jaxscan.analysis.orbits.tracker import Status, Tracker
+from jaxscan.analysis.remaining import DEPENDENT
 from jaxscan.space import Space
 
 RTOL = 1e-12  # An unstable cycle magnifies the solver's error, so it is nearly as fine as float64 allows.
@@ -27,7 +28,7 @@ class Frame(NamedTuple):
     size: np.ndarray  # The unit of each variable that is not relative.
     relative: np.ndarray  # The variables that are their own unit.
     space: Space
-    absent: np.ndarray  # The variables that are held at zero.
+    absent: np.ndarray  # The variables that are held at zero, since they are extinct or unread.
 
     def units(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.relative, np.abs(u), self.size)
@@ -42,7 +43,7 @@ class Frame(NamedTuple):
 
     def embed(self, u: np.ndarray) -> np.ndarray:
         """Coordinates in which the attractor has about unit size, and an angle is a point on a circle."""
-        angles = self.space.angles
+        angles, u = self.space.angles, np.where(self.absent, 0, u)
         phase = 2 * np.pi * self.space.turns(u)[..., angles]
         return np.concatenate([(u / self.size)[..., ~angles], np.cos(phase) / np.pi, np.sin(phase) / np.pi], axis=-1)
 
@@ -52,6 +53,7 @@ def launch(
 ) -> np.ndarray:
     """A path of the finest accuracy from each node. By default the parameters are the study's."""
     paths = tracker.start(params, nodes.reshape(-1, nodes.shape[-1]))
+    tracker.skip_input(paths)
     paths["size"], paths["point"]["start"], limits = frame.size, frame.size, paths["point"]["limits"]
     limits["max_steps"], limits["rtol"], limits["atol"] = max_steps, RTOL, -1
     return paths
@@ -72,15 +74,17 @@ def shoot(
     return ends, frame.offset(ends, np.roll(cycles.nodes, -1, axis=1)), matrices
 
 
-def refine(tracker: Tracker, frame: Frame, guesses: Cycles, max_steps: float) -> tuple[Cycles, np.ndarray]:
-    """The cycles to which guesses converge, and their monodromy matrices.
+def refine(
+    tracker: Tracker, frame: Frame, remaining: Remaining, guesses: Cycles, max_steps: float
+) -> tuple[Cycles, np.ndarray]:
+    """The cycles to which guesses converge, and their monodromy matrices, in the `remaining` dynamics.
 
     For an autonomous flow each segment's time is an unknown too, and each node moves across the flow. The matrix is
     then that of the return to a plane across the flow, and has one row and column fewer.
     """
     tolerance = 1e-12 if tracker.traits.discrete else 1e-9  # For the gaps, which a solver's error limits.
     (number, segments, size), timed = guesses.nodes.shape, tracker.traits.autonomous
-    monodromy = np.zeros((number, size - timed, size - timed))
+    monodromy = np.zeros((number, remaining.dimension - timed, remaining.dimension - timed))
 
     def as_cycles(rows: np.ndarray) -> Cycles:
         return Cycles(rows[:, :-segments].reshape(-1, segments, size), rows[:, -segments:])
@@ -91,9 +95,9 @@ def refine(tracker: Tracker, frame: Frame, guesses: Cycles, max_steps: float) ->
     def step(rows: np.ndarray, busy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cycles = as_cycles(rows[busy])
         *linear, sound = _linearised(tracker, frame, cycles, max_steps)
-        gaps, matrices, normals = map(np.nan_to_num, linear)
+        gaps, matrices, normals, along = _confined(remaining, frame, cycles, *map(np.nan_to_num, linear))
         moves, delays, product = _condense(gaps, matrices, normals)
-        across = np.linalg.qr(normals[:, -1, :, None], mode="complete")[0][..., 1:] if timed else np.eye(size)
+        across = along @ np.linalg.qr(along.mT @ normals[:, -1, :, None], "complete")[0][..., 1:] if timed else along
         monodromy[busy], steps = across.mT @ product @ across, as_rows(moves, delays / cycles.times)
         length, closed = np.abs(steps).max(axis=1), np.abs(gaps).max(axis=(1, 2)) < tolerance
         steps[closed & ~(length < 1e-6)] = 0  # Where the equations are nearly singular, this would be rounding error.
@@ -118,6 +122,24 @@ def _linearised(tracker: Tracker, frame: Frame, cycles: Cycles, max_steps: float
         sound = (np.linalg.norm(velocities, axis=-1) * cycles.times > 1e-9).all(axis=1)  # Else it is an equilibrium.
     sound &= np.isfinite(gaps).all(axis=(1, 2)) & np.isfinite(matrices).all(axis=(1, 2, 3))
     return gaps, matrices, velocities, sound
+
+
+def _confined(
+    remaining: Remaining, frame: Frame, cycles: Cycles, gaps: np.ndarray, matrices: np.ndarray, velocities: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The linearised equations, changed so that each node moves onto the manifold, and a basis along it at the first.
+
+    Along the manifold a node moves to where its segment arrives. Across it, the node makes up for its own offset.
+    """
+    if not remaining.applies:
+        return gaps, matrices, velocities, np.eye(gaps.shape[-1])
+    targets = np.roll(cycles.nodes, -1, axis=1).reshape(-1, gaps.shape[-1])
+    offsets, normals = remaining.levels(targets, frame.units(targets))
+    excess = (np.linalg.pinv(normals * ~frame.absent, DEPENDENT) @ offsets[..., None]).reshape(gaps.shape)
+    basis = remaining.basis(normals).reshape(*gaps.shape, -1)
+    along = basis @ basis.mT
+    gaps, velocities = ((along @ x[..., None])[..., 0] for x in (gaps, velocities))
+    return gaps - excess, along @ matrices, velocities, basis[:, -1]
 
 
 def _condense(gaps: np.ndarray, matrices: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, ...]:

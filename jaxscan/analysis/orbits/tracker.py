@@ -15,10 +15,9 @@ from jaxscan.analysis import Study
 from jaxscan.cache import Cache
 from jaxscan.checks.slips.outcomes import undefined
 from jaxscan.compiler import as_written
-from jaxscan.errors import JaxscanError
-from jaxscan.grids import probes
+from jaxscan.errors import JaxscanError, warn
 from jaxscan.model import forcing_period
-from jaxscan.point import Limits, Point, Status, Structure, inputs, tangents
+from jaxscan.point import Limits, Status, Structure, tangents
 from jaxscan.point.recorder import Event, Recorder
 from jaxscan.regime import ADVICE, Reason
 from jaxscan.run import passes
@@ -60,10 +59,17 @@ class Tracker:
 
     One tangent vector travels along, which keeps the steps accurate where the state itself is at rest. With
     `monodromy` there is one for each variable instead, and together they hold the derivative of the path's end.
+    A path keeps to the model's constraints, unless it is `loose`.
     """
 
     def __init__(
-        self, study: Study, event: Event, observe: str | None = None, dither: bool = False, monodromy: bool = False
+        self,
+        study: Study,
+        event: Event,
+        observe: str | None = None,
+        dither: bool = False,
+        monodromy: bool = False,
+        loose: bool = False,
     ) -> None:
         self.study, self.event, self.observe, self.traits = study, event, observe or study.observe, study.traits
         self.model, self.column = study.system.model, list(study.model.state).index(self.observe)
@@ -72,7 +78,7 @@ class Tracker:
         self._histories = [np.empty(0)]  # They grow, so a path holds only a position in this list. The first is blank.
         # A path needs no label. So only its constraints and its timing matter, and its start if that is steep.
         found = study.system.structure
-        needed = Structure(steep=found.steep, constraints=found.constraints, timing=found.timing)
+        needed = Structure(steep=found.steep, constraints=() if loose else found.constraints, timing=found.timing)
         self._passes = iter(passes.plan(dataclasses.replace(study.system, structure=needed), study.settings))
         self.limits = self._next_pass()
         if self.system.gives_up == Reason.STIFF and self._crawls():
@@ -122,16 +128,13 @@ class Tracker:
         orbit["vectors"] = np.eye(system.size) if system.monodromy else tangents.generic(system)
         paths["position"], paths["size"] = system.space.wrap(u), np.abs(u)
         if system.structure.timing:
-            point["onset"] = self._onsets(point["params"], point["start"])
+            point["onset"] = self.study.onsets(point["params"], point["start"])
         return paths
 
-    def _onsets(self, params: np.ndarray, u: np.ndarray) -> np.ndarray:
-        def onset(params: jax.Array, u: jax.Array, limits: jax.Array) -> jax.Array:
-            return inputs.onset(self.system, Point(params, u, Limits(*limits), u))
-
-        key = self.study.problem.findings.digest, self.system.structure, "onset"
-        limits = np.tile(np.array(self.limits, float), (len(u), 1))
-        return probes.values(_functions.get(key, lambda: jax.jit(jax.vmap(onset))), params, u, limits)
+    def skip_input(self, paths: np.ndarray) -> None:
+        """Let paths that have not yet run begin where a late input has ended. Their states stay as they are."""
+        if self.traits.late_input:
+            paths["t"] = paths["orbit"]["t"] = paths["point"]["onset"] = self.study.long_after(paths["point"]["onset"])
 
     def periods(self, paths: np.ndarray) -> np.ndarray:
         """Each path's forcing period, or 1 if there is no forcing."""
@@ -146,11 +149,19 @@ class Tracker:
             raise JaxscanError(f"The forcing_period must be positive and finite, not {periods[~usable][0]:g}.")
         return periods
 
-    def settle(self, paths: np.ndarray) -> np.ndarray:
-        """Throw away the transient, and return the same paths. An automatic one begins at the onset of a late input."""
-        if self.traits.late_input and self.limits.transient_in_steps:
-            onsets, steps = paths["point"]["onset"], self.limits.max_steps / 2
-            self.run(paths, np.where(onsets < np.inf, onsets - paths["t"], 0).clip(0), steps)
+    def settle(self, paths: np.ndarray, literally: bool = False) -> np.ndarray:
+        """Throw away the transient, and return the same paths.
+
+        As in a scan, a transient that would end before the onset of a late input begins there instead. That does not
+        apply to one that is a time and is taken `literally`.
+        """
+        if self.traits.late_input and (self.limits.transient_in_steps or not literally):
+            onsets = paths["point"]["onset"]
+            waits = onsets > paths["t"] + (0 if self.limits.transient_in_steps else self.limits.transient)
+            self.run(paths, np.where(waits & (onsets < np.inf), onsets - paths["t"], 0), self.limits.max_steps / 2)
+            if (early := waits & (paths["t"] < onsets * (1 - 1e-12)) & (paths["status"] == Status.COMPLETE)).any():
+                cause = f"{early.sum():,} orbit(s) of {self.model.name} can't reach the end of its input in max_steps"
+                warn(f"{cause}, and show what happens before that. Let the input end sooner, or raise max_steps.")
         self.run(paths, **{"steps" if self.limits.transient_in_steps else "time": self.limits.transient})
         return paths
 

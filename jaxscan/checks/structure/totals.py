@@ -55,6 +55,21 @@ def find(trying: Trying, unread: Positions, normals: np.ndarray) -> tuple[Total,
     return tuple(sorted(found, key=lambda total: total.members))
 
 
+def among(
+    trying: Trying, members: np.ndarray, params: np.ndarray, sizes: np.ndarray, late: float, count: int | None = None
+) -> np.ndarray:
+    """A row of weights for each total of these variables at one point, or for the `count` sums that change least.
+
+    The model is tried as in `_sample`. A weight is zero for each variable that is no member.
+    """
+    changes, terms = (x[:, members] for x in _sample(trying, 0, params, sizes, late))
+    null = _null_space(changes, terms, wanted=count)
+    weights = np.full((count or len(null), trying.system.size), 0 if len(null) else np.nan, float)
+    if len(null):
+        weights[:, members] = np.where(np.abs(null) > _EXACT, null, 0) / _speeds(terms)
+    return weights
+
+
 def independent(row: np.ndarray, others: np.ndarray, size: float = 0) -> bool:
     """Whether a row has a part across the `others` that is over 1e-6 of this `size`, or else of its own."""
     others = others / np.linalg.norm(others, axis=1, keepdims=True)
@@ -70,11 +85,18 @@ def _varies(samples: list[tuple[np.ndarray, np.ndarray]], members: np.ndarray) -
 
 
 def _at_point(trying: Trying, row: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `_changes` at random times and states, with the parameters of one probe."""
-    random, count = np.random.RandomState(row), 2 * trying.system.size + _SPARE
-    sizes = np.where(trying.start[row] < 0, -1, 1) * trying.sizes[row]
+    """A `_sample` with the parameters and the start of one probe."""
+    return _sample(trying, row, trying.params[row], np.where(trying.start[row] < 0, -1, 1) * trying.sizes[row])
+
+
+def _sample(
+    trying: Trying, seed: int, params: np.ndarray, sizes: np.ndarray, late: float = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `_changes` at random states of about these signed `sizes`. Half of the random times lie beyond `late`."""
+    random, count = np.random.RandomState(seed), 2 * trying.system.size + _SPARE
     states = sizes * 10 ** random.uniform(-1.5, 0.3, (count, trying.system.size))
-    return _changes(trying, 10 ** random.uniform(-3, 3, count), states, np.tile(trying.params[row], (count, 1)))
+    times = 10 ** random.uniform(-3, 3, count) + late * (np.arange(count) % 2)
+    return _changes(trying, times, states, np.tile(params, (count, 1)))
 
 
 def _changes(trying: Trying, t: np.ndarray, u: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,12 +122,15 @@ def _speeds(terms: np.ndarray) -> np.ndarray:
     return np.where(speeds > 0, speeds, 1)
 
 
-def _null_space(changes: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Rows of weights, in units of 1 / `_speeds`, with which the changes cancel. Too few changes give none."""
+def _null_space(changes: np.ndarray, terms: np.ndarray, *, wanted: int | None = None) -> np.ndarray:
+    """Rows of weights, in units of 1 / `_speeds`, with which the changes cancel, or the `wanted` number that do best.
+
+    Too few changes give none.
+    """
     speeds, (count, size) = _speeds(terms), changes.shape
     if count < 2 * size or not size or not np.isfinite(speeds).all():
         return np.zeros((0, size))
     # Each row is scaled too, so that a few states with huge rates don't hide all the others.
     largest = (terms / speeds).max(axis=1, keepdims=True)
     _, singular, directions = np.linalg.svd(changes / speeds / np.where(largest > 0, largest, 1), full_matrices=False)
-    return directions[singular <= _EXACT * np.sqrt(count)]
+    return directions[-wanted:] if wanted else directions[singular <= _EXACT * np.sqrt(count)]
