@@ -23,7 +23,7 @@ _REUSE = "Take the labelled points of this older store, and compute only the res
 _AUDIT = "Whether to compute a few points again with other numerics. Default: yes."
 _EXPORTED = "The file: .csv, or .nc for NetCDF. Default: ./STORE.csv."
 _NEW = "Gives NAME.toml and NAME_model.py."
-_KIND = "overview, regimes, lyapunov, periods, extinction, attractors, or a variable such as a measurement."
+_KIND = "overview, regimes, lyapunov, periods, extinction, attractors, transverse, or any variable or measurement."
 _SELECT = "Take one value along a dimension: c=0.2, start=1, sweep=up, component=z. May be repeated."
 
 

@@ -17,6 +17,7 @@ from jaxscan.cli import console, describe
 from jaxscan.engines.pool import cores
 from jaxscan.errors import warn
 from jaxscan.grids import Grid
+from jaxscan.results import summary
 from jaxscan.run import Relay, settle
 from jaxscan.scanning.scans import prepare
 from jaxscan.store import Layout, Record, writer
@@ -78,8 +79,9 @@ def dry_run(arguments: Mapping[str, Any]) -> list[str]:
     began, store = time.perf_counter(), Path(arguments["store"]).expanduser().resolve()
     prepared = prepare(arguments)
     grid, layout, record = prepared.grid, prepared.layout, prepared.record()
-    points, begun = math.prod(layout.shape), writer.existing(store, layout, record) is not None
-    missing, relay = points - record.reused.get("points", 0), Relay(settle(prepared.problem))
+    points, begun = math.prod(layout.shape), writer.existing(store, layout, record)
+    problem, reused = prepared.problem.as_recorded(begun) if begun else prepared.problem, record.reused.get("points", 0)
+    missing, relay = points - reused, Relay(settle(problem, problem.side_by_side - reused))
     compiling, tile = time.perf_counter() - began, math.prod(layout.tile)
 
     lanes = _lanes(relay.choice.engine)
@@ -98,11 +100,12 @@ def dry_run(arguments: Mapping[str, Any]) -> list[str]:
     free = shutil.disk_usage(next(folder for folder in store.parents if folder.exists())).free
     if needed > free and not begun:
         warn(f"The store may not fit: its disk has {console.size(free)} free.")
-    rough = "about" if taken.points else "more than"
+    rough, found = "about" if taken.points else "more than", summary.structure(record)
     rows = [
         ("model", grid.model.name),
         *describe.grid(layout.grid, record),
         *describe.additions(record),
+        *[("structure", found)] * bool(found),
         describe.engine(Record(**relay.hardware)),
         ("sample", f"{taken.points:,} points in {console.duration(taken.seconds)}"),
         ("compiling", console.duration(compiling)),

@@ -18,18 +18,20 @@ from tqdm import tqdm
 
 from jaxscan.regime import Reason, Regime
 from jaxscan.store import Record, Tile, layout, reader
-from jaxscan.variables import BASINS, STANDARD
+from jaxscan.variables import BASINS, CLASSIFIER, STANDARD, TRANSVERSE
 
 _VALUES = 2**22  # read from the store at a time
 _CELLS = 2**17  # turned into Python objects at a time
 _LABELS = {x.__name__.lower(): np.array([flag.name.lower() for flag in x], object) for x in (Regime, Reason)}
+_OF_STRUCTURE = {"growing": CLASSIFIER["growing"]} | TRANSVERSE  # A user's variable may have one of these names.
 
 
 def _names(result: xr.Dataset) -> list[str]:
-    """The regime, then the other standard variables, then the user's averages and measurements, and last the reason."""
+    """The regime and the other standard variables, the user's own, the reason, and last those of the structure."""
     standard = [name for name in (*STANDARD, *BASINS) if name in result.data_vars]
     others = sorted(str(name) for name in result.data_vars if name not in standard)
-    return standard + sorted(others, key=lambda name: "flag_values" in result[name].attrs)
+    last = [x for x in others if x in _OF_STRUCTURE and result[x].attrs.get("long_name") == _OF_STRUCTURE[x].long_name]
+    return standard + sorted(others, key=lambda name: (name in last, "flag_values" in result[name].attrs))
 
 
 def _points_per_piece(result: xr.Dataset) -> int:

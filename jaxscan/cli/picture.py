@@ -14,7 +14,7 @@ from jaxscan.errors import JaxscanError
 from jaxscan.store import Record
 
 SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
-_KINDS = ("overview", "regimes", "lyapunov", "periods", "extinction", "attractors")
+_KINDS = ("overview", "regimes", "lyapunov", "periods", "extinction", "attractors", "transverse")
 # These variables hold labels rather than amounts, so each has a figure of its own.
 _DRAWN_BY = {"regime": "regimes", "period": "periods", "extinct": "extinction", "attractor": "attractors"}
 
@@ -43,7 +43,7 @@ def _draw(result: xr.Dataset, kind: str) -> object:
     measured = Record.of(result.attrs).measure
     kind = spelling.name(kind, dict.fromkeys([*_KINDS, *map(str, result.data_vars), *measured]), "kind of figure")
     kind = _DRAWN_BY.get(kind, kind)
-    if kind in _KINDS:
+    if kind in _KINDS and not (kind == "transverse" and kind in result):  # That variable may be the user's own.
         return getattr(plot, kind)(result)
     if kind in result and result[kind].sizes.get("exponent") == 1:
         result = result.squeeze("exponent")

@@ -19,6 +19,8 @@ from jaxscan.plot.diagram import orbit_diagram
 from jaxscan.plot.phase import portrait
 from jaxscan.plot.quantities import lyapunov
 from jaxscan.plot.sheet import overview
+from jaxscan.plot.synchrony import transverse
 
-__all__ = ["attractors", "extinction", "lyapunov", "overview", "periods", "regimes", "variable"]  # These draw scans.
+# These draw scans.
+__all__ = ["attractors", "extinction", "lyapunov", "overview", "periods", "regimes", "transverse", "variable"]
 __all__ += ["orbit_diagram", "portrait"]  # These draw the results of the orbit tools.

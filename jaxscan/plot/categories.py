@@ -1,17 +1,22 @@
-"""Figures of what is named or counted: regimes, periods, extinction and attractors."""
+"""Figures of what is named or counted: regimes, periods, extinction, growth and attractors."""
 
+import functools
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.ticker import ScalarFormatter
 
-from jaxscan.errors import JaxscanError
+from jaxscan.errors import JaxscanError, choose
 from jaxscan.plot import cells, hysteresis, labels, overlays, palette
 from jaxscan.plot.canvas import Canvas
 from jaxscan.plot.overlays import Curves, Overlay
 from jaxscan.plot.view import View, followed
-from jaxscan.regime import Regime
+from jaxscan.regime import BOUNDED, Regime
+from jaxscan.results.attractors import conserving
 from jaxscan.store.reader import Source, open_result
+
+_CONSERVED = "volume is conserved: no attractor"
 
 
 def regimes(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = "extinction") -> Any:
@@ -79,6 +84,19 @@ def extinction(result: Source, *, ax: Any = None, curves: Curves = None, overlay
     return canvas.finish(canvas.classes(codes, [*key, ("others extinct", palette.REST)], palette.BLANKS))
 
 
+def growth(view: View, component: str | None, ax: Any, curves: Curves, overlay: Overlay) -> Any:
+    """Map where this unread variable grows without bound, or by default where any does."""
+    growing = view.sample("growing").reshape(*view.regime.shape, -1).astype(float) > 0
+    names = (
+        [choose(component, view.components, "component")] if component else np.compress(view.unread, view.components)
+    )
+    grows = growing[..., np.isin(view.components, names)].any(axis=-1)
+    subject = view.names(names[0]) if len(names) == 1 else "some variable"
+    key = [("bounded", palette.COUNTS[0]), (f"{subject} grows without bound", palette.COUNTS[2])]
+    canvas, unknown = Canvas(view, ax, curves, overlay, strip=True), np.isin(view.regime, list(palette.BLANKS)) & ~grows
+    return canvas.finish(canvas.classes(np.where(unknown, -1, grows), key, palette.BLANKS))
+
+
 def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay: Overlay = None) -> Any:
     """Map the basins if an axis is a variable's start, or else how many attractors the starts found.
 
@@ -97,12 +115,20 @@ def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay
         codes = np.minimum(view.sample("attractors"), most) - 1
         names = ["1 attractor", *(f"{n} attractors" for n in range(2, most)), f"{most} or more"]
         key = [*zip(names, palette.COUNTS, strict=True), ("none found", palette.BLANKS[Regime.DIVERGED])]
-        codes[(codes < 0) & (view.regime != Regime.PENDING)] = most
+        if (none := (codes < 0) & (view.regime != Regime.PENDING)).any():
+            conserved = _any_label(result)
+            codes[none], key = most + conserved[none], [*key, (_CONSERVED, palette.UNCOUNTED)]
     else:
         view = View(result)
         codes, key = _basins(view)
     canvas = Canvas(view, ax, curves, overlay, strip=True)
     return canvas.finish(canvas.classes(codes, key, palette.BLANKS))
+
+
+def _any_label(result: xr.Dataset) -> np.ndarray:
+    """Whether any start has a label, at each cell of a figure that shows one start."""
+    starts = (result.isel(start=i, drop=True, missing_dims="ignore") for i in range(result.sizes.get("start", 1)))
+    return functools.reduce(np.logical_or, (np.isin(View(each).regime, BOUNDED) for each in starts))
 
 
 def _sweeps(both: View) -> tuple[View, np.ndarray, list[tuple[str, str]]]:
@@ -123,6 +149,7 @@ def _basins(view: View) -> tuple[np.ndarray, list[tuple[str, str]]]:
         kind = labels.words(Regime(kinds[0]).label) if len(kinds) == 1 else ""
         kind = f"period {lengths[0]}" if len(lengths) == 1 and lengths[0] else kind
         key.append((f"{n}: {kind}" if kind else f"attractor {n}", colour))
-    key += [(f"{most} and above", palette.REST), ("not numbered", palette.UNCOUNTED)]
     unnumbered = (number < 0) & ~np.isin(view.regime, list(palette.BLANKS))
+    why = _CONSERVED if unnumbered.any() and conserving(view.result) else "not numbered"
+    key += [(f"{most} and above", palette.REST), (why, palette.UNCOUNTED)]
     return np.where(unnumbered, most + 1, np.minimum(number, most)), key

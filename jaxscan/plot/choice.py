@@ -8,11 +8,12 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap
 
 from jaxscan.errors import JaxscanError, choose, normalise
-from jaxscan.plot import kneadings, quantities, spikes, tongues
+from jaxscan.plot import categories, kneadings, quantities, spikes, synchrony, tongues
 from jaxscan.plot.canvas import Canvas, Limits
 from jaxscan.plot.overlays import Curves, Overlay
 from jaxscan.plot.view import View
 from jaxscan.regime import Regime
+from jaxscan.results.spectra import has_transverse
 from jaxscan.store import Source
 from jaxscan.variables import BLANK
 
@@ -37,7 +38,7 @@ def variable(
 
     A rotation number is drawn as tongues with their ratios, a spike count in a colour for each count, and a kneading
     in colours that change with its symbols. Any other variable is drawn on a continuous scale, and so are the first
-    two under noise.
+    two under noise. `transverse` has the figure of that name, and `growing` shows where a variable grows.
 
     Args:
         name: Such as "kaplan_yorke", "maximum", one of the scan's `averages` or measurements, or one that you added
@@ -45,13 +46,15 @@ def variable(
         component: The state's variable, for those that have a value for each.
         limits: The ends of the scale. Default: the least and the greatest value.
         log: Whether the scale is logarithmic. It implies `style="amounts"`.
-        cmap: A matplotlib colour map, or its name. Those three figures have their own in place of the default.
+        cmap: A matplotlib colour map, or its name. Those figures have their own in place of the default.
         style: "amounts" draws a measurement on a continuous scale, in every regime. For a kneading, "words" gives a
             legend of the commonest words, and "bands" colours them all. Default: the one that fits.
         symbols: For a kneading, how many of its first symbols to draw, or a range such as `(4, 16)`, counted from 0.
     """
     view, limits = View(result), quantities.check_limits(limits)
     name = resolve(view.result, name)
+    if name == "growing" and "component" in view.result[name].dims:
+        return categories.growth(view, component, ax, curves, overlay)
     chosen, label = _component(view, name, component)
     if log and limits and limits[0] <= 0:
         raise JaxscanError(f"A log scale needs limits above zero, not {limits}.")
@@ -73,10 +76,12 @@ def variable(
         return canvas.finish(kneadings.draw(canvas, found, label + part, style, own))
     if symbols is not None:
         raise JaxscanError(f"symbols chooses a part of a kneading, and {name} is not drawn as one. Leave it out.")
+    if name == "transverse" and has_transverse(view.result) and not (log or style or own):
+        return synchrony.transverse(view.result, limits=limits, ax=ax, curves=curves, overlay=overlay)
     values = np.where((view.regime == Regime.PENDING) | (values == attrs.get(BLANK, np.nan)), np.nan, values)
     canvas = Canvas(view, ax, curves, overlay)
     # These two figures give their colours to cycles, and noise leaves none.
-    if kind == "rotation" and (view.traits.discrete or view.traits.forced) and not view.traits.noisy:
+    if kind == "rotation" and (view.traits.discrete or view.traits.declared["forced"]) and not view.traits.noisy:
         return canvas.finish(tongues.draw(canvas, values, label, limits, own))
     if kind == "spike count" and not (view.traits.aperiodic or view.traits.noisy):
         return canvas.finish(spikes.draw(canvas, values, label, limits, own))

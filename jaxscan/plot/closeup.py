@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxscan.plot import labels, legend, palette, phase
 from jaxscan.regime import Regime
+from jaxscan.results import spectra
 from jaxscan.store import Record
 
 _SWINGS = 20  # The number of oscillations that the time series of an aperiodic flow shows.
@@ -22,7 +23,15 @@ def describe(point: xr.Dataset, mortal: np.ndarray) -> str:
         parts.append(f"period {int(point['period'])}")
     if (extinct := point["extinct"].values & mortal).any():
         parts.append(labels.Names(point.attrs).extinct(point["component"].values[extinct]))
+    if "growing" in point and "component" in point["growing"].dims and (growing := point["growing"].values).any():
+        parts.append(labels.Names(point.attrs).listed(point["component"].values[growing]) + " growing")
     return ", ".join(parts)
+
+
+def read(result: xr.Dataset) -> list[str]:
+    """The variables that the pictures show. One that only accumulates would dwarf the others."""
+    unread = (Record.of(result.attrs).found or {}).get("unread", [])
+    return [name for name in result["component"].values if name not in unread]
 
 
 def attractor(ax: Axes, point: xr.Dataset, orbit: xr.Dataset) -> None:
@@ -64,13 +73,21 @@ def series(ax: Axes, point: xr.Dataset, orbit: xr.Dataset) -> None:
 
 
 def spectrum(ax: Axes, point: xr.Dataset) -> None:
-    """A bar for each of the largest exponents. They differ by orders of magnitude, so each has its value too."""
-    values, errors = (point[name].values[:6] for name in ("lyapunov", "lyapunov_error"))
+    """A bar for each of the largest exponents that is no forced zero, and for any transverse one.
+
+    They differ by orders of magnitude, so each has its value too.
+    """
+    free = spectra.free(point["lyapunov"].values, point["lyapunov_error"].values, Record.of(point.attrs))
+    values, errors = (x[:6] for x in free)
+    names = [labels.exponent(i) for i in range(len(values))]
+    if spectra.has_transverse(point):
+        values, errors = np.append(values[:5], point["transverse"]), np.append(errors[:5], point["transverse_error"])
+        names = [*names[:5], labels.TRANSVERSE]
     rows, finite = np.arange(len(values)), np.isfinite(values)
     colours = [palette.REGIMES[Regime.CHAOTIC if value > 0 else Regime.PERIODIC] for value in values[finite]]
     ax.barh(rows[finite], values[finite], height=0.6, color=colours)
     ax.axvline(0, color=palette.INK, linewidth=0.6)
-    ax.set_yticks(rows, [labels.exponent(row) for row in rows.tolist()])
+    ax.set_yticks(rows, names)
     ax.set(ylim=(len(values) - 0.4, -0.6), xticks=[0], xlabel="Lyapunov spectrum")
     for row, value, error in zip(rows.tolist(), values, errors, strict=True):
         text = "none" if np.isnan(value) else f"{value:.3g}" + (f"\n± {error:.1g}" if 0 < error < np.inf else "")

@@ -22,9 +22,10 @@ from jaxscan.cache import Cache
 from jaxscan.errors import JaxscanError, JaxscanWarning, choose
 from jaxscan.measure import Request
 from jaxscan.model import Model, Section
-from jaxscan.plot import choice, closeup, labels, lyapunov, palette, periods, regimes
+from jaxscan.plot import choice, closeup, labels, lyapunov, palette, periods, regimes, transverse
 from jaxscan.plot.view import View, axis, dimensions, followed, mortal
 from jaxscan.regime import Regime
+from jaxscan.results.spectra import has_transverse
 from jaxscan.scanning import recall, rescan
 from jaxscan.settings import OF_AN_ORBIT
 from jaxscan.store import Record, Source, reader
@@ -52,7 +53,8 @@ def explore(
     Args:
         result: A result with two axes, or its store's path.
         model: The model that made it, unless that is built in.
-        kind: The map to show: "regimes", "lyapunov", "periods", or a measurement or one of its variables by name.
+        kind: The map to show: "regimes", "lyapunov", "periods", "transverse" for a model with constraints, or a
+            measurement or one of its variables by name.
         section: The section that was passed to `scan`, if one was.
         solver: The solver that was passed to `scan`, unless it is one of diffrax's own.
         measure: The measurements that were passed to `scan`, if the one to show has a function in it.
@@ -85,8 +87,9 @@ def _map(result: xr.Dataset, kind: str, given: Mapping[str, Request]) -> tuple[A
     """The function that draws this kind of map, and the further arguments of `scan` that a zoom then needs."""
     calls = Record.of(result.attrs).measure
     measured = [str(name) for name, array in result.data_vars.items() if "measurement" in array.attrs]
-    if (kind := choose(kind, dict.fromkeys([*_KINDS, *calls, *measured]), "kind")) in _KINDS:
-        return _KINDS[kind], {}
+    kinds = _KINDS | ({"transverse": transverse} if has_transverse(result) else {})
+    if (kind := choose(kind, dict.fromkeys([*kinds, *calls, *measured]), "kind")) in kinds:
+        return kinds[kind], {}
     variable = choice.resolve(result, kind)
     name = variable if variable in calls else max((name for name in calls if variable.startswith(f"{name}_")), key=len)
     request = given[name] if name in given else _request(name, calls[name])
@@ -139,7 +142,7 @@ class Explorer:
         shared: dict[str, Any] = {"sharex": True, "sharey": True, "subplot_kw": {"label": "map"}}
         self._maps = list(left.subplots(1 + followed(result), squeeze=False, **shared).flat)
         # These have fixed places: a layout engine can't measure a 3D Axes, and would move the map at every click.
-        if len(arguments["model"].state) > 2:
+        if len(closeup.read(result)) > 2:
             self._attractor = right.add_axes((0.02, 0.41, 0.55, 0.52), label="attractor", projection="3d")
         else:
             self._attractor = right.add_axes((0.14, 0.45, 0.49, 0.45), label="attractor")
@@ -266,8 +269,9 @@ class Explorer:
         for ax in (self._attractor, self._spectrum, self._series):
             ax.clear()
             ax.set_axis_on()
-        closeup.attractor(self._attractor, point, self.orbit)
-        closeup.series(self._series, point, self.orbit)
+        shown = [each.sel(component=closeup.read(point)) for each in (point, self.orbit)]
+        closeup.attractor(self._attractor, *shown)
+        closeup.series(self._series, *shown)
         closeup.spectrum(self._spectrum, point)
 
     def _trace(self, point: xr.Dataset) -> xr.Dataset:
@@ -285,6 +289,10 @@ class Explorer:
         timeless = record.follow or not (record.traits.forced or record.traits.aperiodic)
         if int(point["regime"]) in (Regime.DIVERGED, Regime.FAILED):
             settings["transient"] = 0  # the way there is all there is to see
+        elif record.traits.late_input:  # Only an automatic transient waits for the input to end.
+            settings["transient"] = None
+            if record.follow and np.isfinite(final).all():
+                initial = dict(zip(model.state, final, strict=True))
         elif np.isfinite(final).all() and timeless and not model.delays:  # A result doesn't keep a history.
             # If the equations depend on time, a state means nothing without its time, which a result doesn't keep.
             # The points of a followed scan end where time may begin again.

@@ -33,7 +33,7 @@ def compare(view: View) -> np.ndarray:
 
     orbits, rtol = {name: pairs(name) for name in NEEDED}, view.record.settings.get("rtol", 0)
     eps = float(np.finfo(orbits["final_state"].dtype).eps)
-    numbers = Catalogue(Space.of(view.traits, view.components), rtol, eps).number(orbits)
+    numbers = Catalogue(Space.of(view.traits, view.components), view.unread, rtol, eps).number(orbits)
 
     unlabelled = np.isin(orbits["regime"], [Regime.PENDING, Regime.UNDECIDED, Regime.FAILED]).any(axis=1)
     tests = {Verdict.UNKNOWN: unlabelled, Verdict.SAME: numbers[:, 0] == numbers[:, 1]}

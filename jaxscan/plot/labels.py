@@ -10,6 +10,7 @@ from matplotlib.mathtext import MathTextParser
 
 from jaxscan.store import Record
 
+TRANSVERSE = r"$\lambda_\perp$"
 _GREEK = "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi|chi|"
 _GREEK += "psi|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Upsilon|Phi|Psi|Omega"
 _LETTER = f"{_GREEK}|[A-Za-zα-ωΓΔΘΛΞΠΣΦΨΩ]"
@@ -84,10 +85,13 @@ class Names:
             return _typeset(f"{shown}$_{{{index}}}$")
         return _typeset(f"$({shown[1:-1]})_{{{index}}}$" if "_" in shown else f"${shown[1:-1]}_{{{index}}}$")
 
-    def extinct(self, names: Iterable[object]) -> str:
-        """Such as "x, y extinct". Of more than four names, three are shown and the rest are counted."""
+    def listed(self, names: Iterable[object]) -> str:
+        """Such as "x, y". Of more than four names, three are shown and the rest are counted."""
         shown = [self(name) for name in names]
-        return ", ".join(shown if len(shown) <= 4 else [*shown[:3], f"{len(shown) - 3} more"]) + " extinct"
+        return ", ".join(shown if len(shown) <= 4 else [*shown[:3], f"{len(shown) - 3} more"])
+
+    def extinct(self, names: Iterable[object]) -> str:
+        return f"{self.listed(names)} extinct"
 
     def phrase(self, text: str, names: Iterable[str]) -> str:
         """A description such as "time average of x", with those of the `names` that follow "of" set as symbols."""

@@ -28,7 +28,8 @@ def lyapunov(
 
     Args:
         exponent: Which one, from 0 for the largest. By default a map shows the largest, but on the cycles of an
-            autonomous flow, where that is always zero, the second. Lines show the largest few.
+            autonomous flow, where that is always zero, the second. Lines show the largest few. The zeros that a total,
+            a constraint or an unread variable forces are skipped.
         limits: The ends of the scale. By default they leave out the most extreme values of each sign.
     """
     view, limits = View(result), check_limits(limits)
@@ -36,17 +37,17 @@ def lyapunov(
     wanted = known[0] if exponent is None else count(exponent, "exponent", at_least=0)
     if wanted not in known:
         raise JaxscanError(f"This result has no exponent {wanted}. Choose from {known[0]} to {known[-1]}.")
-    values, label = view.sample("lyapunov", exponent=known.index(wanted)), labels.exponent(wanted)
-    if view.is_map and limits and not limits[0] < 0 < limits[1]:
-        raise JaxscanError(f"The scale splits at zero, so limits must lie on both sides of it, not at {limits}.")
+    values, label = view.exponent(known.index(wanted)), labels.exponent(wanted)
+    known = known[: len(known) - view.forced]
+    check_split(view, limits)
     canvas = Canvas(view, ax, curves, overlay)
     if not view.is_map:
         series = list(zip(values[0], canvas.styles(), strict=True))
         if exponent is None and len(series) == 1 and len(known) > 1:
-            spectrum = [view.sample("lyapunov", exponent=i)[0, 0] for i in range(min(len(known), 4))]
+            spectrum = [view.exponent(i)[0, 0] for i in range(min(len(known), 4))]
             styles = [{"color": c, "label": labels.exponent(k)} for k, c in zip(known, palette.LINES, strict=False)]
             series, label = list(zip(spectrum, styles, strict=False)), ""
-        limits = limits or _span(np.array([line for line, _ in series]))
+        limits = limits or span(np.array([line for line, _ in series]))
         canvas.axes[0].axhline(0, color=palette.INK, linewidth=0.5)
         lines = canvas.lines(series, f"Lyapunov exponent {label}".strip(), limits)
         canvas.gaps(np.isnan(values))
@@ -54,18 +55,29 @@ def lyapunov(
 
     has_zero = view.traits.zero_exponents == 1
     if exponent is None and has_zero and known[:2] == [0, 1] and (cycles := view.regime == Regime.PERIODIC).any():
-        values = np.where(cycles, view.sample("lyapunov", exponent=1), values)
+        values = np.where(cycles, view.exponent(1), values)
         label += f" ({labels.exponent(1)} on cycles)"
-    low, high = limits or _reach(values, view.regime, wanted)
+    growing = (view.regime == Regime.HYPERCHAOTIC) | ((view.regime == Regime.CHAOTIC) & (wanted == 0))
+    return canvas.finish(split(canvas, values, limits or reach(values, growing), f"Lyapunov exponent {label}"))
+
+
+def check_split(view: View, limits: Limits) -> None:
+    if view.is_map and limits and not limits[0] < 0 < limits[1]:
+        raise JaxscanError(f"The scale splits at zero, so limits must lie on both sides of it, not at {limits}.")
+
+
+def split(canvas: Canvas, values: np.ndarray, limits: tuple[float, float], label: str) -> list[Any]:
+    """A map of exponents, on a scale that has zero in its middle."""
+    low, high = limits
     canvas.gaps(np.isnan(values))
-    images, bar = canvas.field(values, palette.EXPONENTS, TwoSlopeNorm(0, low, high), f"Lyapunov exponent {label}")
+    images, bar = canvas.field(values, palette.EXPONENTS, TwoSlopeNorm(0, low, high), label)
     halves = (MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ends) for ends in ((low, 0), (0, high)))
     ticks = [tick for tick in np.unique(np.concatenate(list(halves))) if low <= tick <= high]
     bar.set_ticks(ticks, labels=[labels.number(tick) for tick in ticks])
-    return canvas.finish(images)
+    return images
 
 
-def _span(lines: np.ndarray) -> Limits:
+def span(lines: np.ndarray) -> Limits:
     """Near a superstable orbit an exponent plunges without bound. Following it would flatten all the rest."""
     finite = lines[np.isfinite(lines)]
     if finite.size and finite.min() < (floor := 2 * np.quantile(finite, 0.05) - max(finite.max(), 0)) < 0:
@@ -74,10 +86,9 @@ def _span(lines: np.ndarray) -> Limits:
     return None
 
 
-def _reach(values: np.ndarray, regime: np.ndarray, exponent: int) -> tuple[float, float]:
-    """The ends of the scale, one for each sign. Positive values count only on chaos, so that noise stays pale."""
+def reach(values: np.ndarray, growing: np.ndarray) -> tuple[float, float]:
+    """The ends of the scale, one for each sign. Positive values count only where `growing`, so noise stays pale."""
     finite = np.isfinite(values)
-    growing = (regime == Regime.HYPERCHAOTIC) | ((regime == Regime.CHAOTIC) & (exponent == 0))
     sides = -values[finite & (values < 0)], values[finite & growing & (values > 0)]
     low, high = (float(np.quantile(side, q)) if side.size else 0 for side, q in zip(sides, (0.99, 0.999), strict=True))
     return -(max(low, high / 20) or 1), max(high or low, low / 100) or 1

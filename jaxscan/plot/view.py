@@ -14,6 +14,7 @@ import xarray as xr
 
 from jaxscan.errors import JaxscanError
 from jaxscan.plot import labels
+from jaxscan.results import spectra
 from jaxscan.store import Record, reader
 from jaxscan.variables import BASINS, CLASSIFIER
 
@@ -131,6 +132,24 @@ class View:
             values = np.nan_to_num(values.astype(float), nan=stored.fill).astype(stored.dtype)
         values = xr.Variable(array.dims, values).set_dims({**self.sizes, **rest}).values
         return values.reshape(-1, len(self.y.values), len(self.x.values), *rest.values())
+
+    def exponent(self, position: int) -> np.ndarray:
+        """One entry of the spectrum, in which the zeros that the structure forces come last."""
+        return self._spectra[..., position] if self.forced else self.sample("lyapunov", exponent=position)
+
+    @functools.cached_property
+    def forced(self) -> int:
+        """The number of those zeros. A part that was selected from the spectrum is taken as it is."""
+        whole = self.result.sizes.get("exponent") == self.record.settings.get("exponents")
+        return spectra.forced(self.record) if whole and "lyapunov_error" in self.result else 0
+
+    @functools.cached_property
+    def _spectra(self) -> np.ndarray:
+        return spectra.free_first(self.sample("lyapunov"), self.sample("lyapunov_error"), self.record)
+
+    @functools.cached_property
+    def unread(self) -> np.ndarray:
+        return np.isin(self.components, (self.record.found or {}).get("unread", []))
 
     @functools.cached_property
     def regime(self) -> np.ndarray:

@@ -1,16 +1,20 @@
 """Say in a few lines what a result holds, and what to change if points are left without a label."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
 import xarray as xr
 
+from jaxscan.errors import listing
 from jaxscan.regime import ADVICE, Reason, Regime
-from jaxscan.results import retry
+from jaxscan.results import attractors, retry
 from jaxscan.store import Record, reader
 
 _FAILURES = {Reason.UNDEFINED, Reason.MAX_STEPS, Reason.STIFF, Reason.LONG_HISTORY}
 _FAILURES |= {Reason.TWO_SURFACES, Reason.CHATTER, Reason.RETRIGGER, Reason.COARSE_CLOCK}
 _FAILURES |= {Reason.CONSTRAINT, Reason.OVERSHOT}
+_LONGEST_TOTAL = 40  # In characters. A longer sum is cut short.
+_MOST_TOTALS = 3  # Any further ones are only counted.
 
 
 def _advice(reason: Reason, record: Record) -> str:
@@ -47,8 +51,43 @@ def audit(record: Record) -> str:
     return f"{line} No border or second attractor explains {refuted} of the changes. {', or '.join(fixes)}."
 
 
+def structure(record: Record) -> str:
+    """What the scan found out about the equations, in one line. It is empty if that is nothing."""
+    found = record.found or {}
+    totals, unread, constraints = found.get("totals", []), found.get("unread", []), found.get("constraints", 0)
+    sums = ", ".join(textwrap.shorten(total, _LONGEST_TOTAL, placeholder=" ...") for total in totals[:_MOST_TOTALS])
+    sums += f" and {len(totals) - _MOST_TOTALS} more" * (len(totals) > _MOST_TOTALS)
+    parts = {
+        f"{sums} {'is' if len(totals) == 1 else 'are'} conserved": totals,
+        f"nothing reads {listing(unread)}": unread,
+        f"{constraints} constraint{'s hold' if constraints > 1 else ' holds'}": constraints,
+        "the forcing has a period that was not declared": found.get("forcing_period"),
+        "an input comes late or dies away, and the labels are those after it": found.get("late_input"),
+        "some variables are slow": found.get("slow"),
+    }
+    return "; ".join(text for text, holds in parts.items() if holds)
+
+
+def _counted(record: Record) -> str:
+    """What the periods count."""
+    counted, observe = record.traits.period_counts, record.settings.get("observe")
+    if counted == "maxima" and observe:
+        return f"Periods count the maxima of {observe} or, where it has none, of the first variable that oscillates."
+    return f"Periods count {'crossings of the section' if counted == 'crossings' else counted}."
+
+
+def _meaning(result: xr.Dataset, record: Record, counts: Mapping[Regime, int]) -> Iterator[str]:
+    """What a reader must know to interpret the labels."""
+    if found := structure(record):
+        yield f"Structure: {found}."
+    if counts[Regime.PERIODIC] and not record.traits.discrete:
+        yield _counted(record)
+    if n := attractors.conserving(result):
+        yield f"Volume is conserved on {n:,} orbit(s), so they lie on no attractor."
+
+
 def shares(result: xr.Dataset, command: Sequence[str] | None = None) -> list[str]:
-    """A line for each regime that occurs, one for the audit, and then one for each reason, with what helps.
+    """A line for each regime that occurs, some on what they mean, one for the audit, and one for each reason.
 
     If more time would help, a store's summary ends with the scan that gives it. That is in Python, unless `command` has
     the words of the command that made the store, without its --out and --reuse.
@@ -56,6 +95,7 @@ def shares(result: xr.Dataset, command: Sequence[str] | None = None) -> list[str
     counts, record = reader.regime_counts(result), Record.of(result.attrs)
     total = sum(counts.values())
     lines = [f"{regime.label:<14}{100 * n / total:7.2f} %{n:>14,}" for regime, n in counts.items() if n]
+    lines += _meaning(result, record, counts)
     lines += [audit(record)] if record.audit else []
     reasons = {reason: n for reason, n in reader.reason_counts(result).items() if n and reason}
     lines += [f"{n:,} {r.name.lower()}: {_advice(r, record)}" for r, n in reasons.items()]
