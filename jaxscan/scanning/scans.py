@@ -221,12 +221,13 @@ def _fill(
             results = points.compute(start(), tiles, target.read, lambda done: bar.update(kept + done - bar.n))
             with contextlib.closing(results):
                 for tile, values in results:
-                    target.write(tile, values | (basins.count(problem, values) if points.grid.several_starts else {}))
+                    counts = basins.count(points, target.record, tile, values) if points.grid.several_starts else {}
+                    target.write(tile, values | counts)
                     outcomes.note(tile, values)
                     failed += int(np.count_nonzero(values["regime"] == Regime.FAILED))
                     if points.layout.variables.get("reason") is CLASSIFIER["reason"]:
                         reasons += np.bincount(values["reason"].ravel(), minlength=len(Reason))
-    basins.number(problem, target, again=bool(first))
+    basins.number(points, target, again=bool(first))
     example = auditing.audit(points, target, start()) if audit and first and not target.record.audit else None
     counted = dict(zip(Reason, reasons.tolist(), strict=True))
     for line in *outcomes.hints(), *summary.warnings(counted, target.record, *outcomes.undefined_starts()):
