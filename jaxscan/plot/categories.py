@@ -116,7 +116,7 @@ def attractors(result: Source, *, ax: Any = None, curves: Curves = None, overlay
         names = ["1 attractor", *(f"{n} attractors" for n in range(2, most)), f"{most} or more"]
         key = [*zip(names, palette.COUNTS, strict=True), ("none found", palette.BLANKS[Regime.DIVERGED])]
         if (none := (codes < 0) & (view.regime != Regime.PENDING)).any():
-            conserved = _any_label(result)
+            conserved = _any_label(result) & (view.record.found is not None)  # Earlier releases did not look.
             codes[none], key = most + conserved[none], [*key, (_CONSERVED, palette.UNCOUNTED)]
     else:
         view = View(result)

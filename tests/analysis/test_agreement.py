@@ -153,9 +153,8 @@ def test_passing_time_to_a_helper_is_no_use_of_it(helper):
 
 
 def test_a_helper_that_uses_time_is_noticed():
-    model = js.flow(state={"x": 0.5})(lambda t, u, p: jax.jit(lambda t, u: jnp.where(t > 1e6, 0, -u))(t, u))
-    with pytest.raises(js.JaxscanError, match="depends on t"):
-        js.equilibria(model)
+    model = js.flow(state={"x": 0.5})(lambda t, u, p: jax.jit(lambda t, u: jnp.where(t > 1e6, 1 - u, -u))(t, u))
+    assert js.equilibria(model).state.item() == pytest.approx(1)
 
 
 class Mine(diffrax.Tsit5):

@@ -149,6 +149,7 @@ def test_a_half_written_tile_shows_no_values(cli, path, whole):
     (path / "regime/c/0/0").unlink()
     zarr.open_array(path / "reason")[:128] = 1
     blank = {"period": 0, "reason": 0, "extinct": False, "attractors": 0, "attractor": -1, "regime": Regime.PENDING}
+    blank["growing"] = False
     for source in path, xr.open_zarr(path):
         result = reader.open_result(source)
         for name, array in result.data_vars.items():

@@ -1,4 +1,4 @@
-"""Figures, summaries and attractors of models with totals, constraints and unread variables, or that conserve volume."""
+"""Figures, summaries and attractors of models that have a structure, or that conserve volume."""
 
 import jax.numpy as jnp
 import numpy as np

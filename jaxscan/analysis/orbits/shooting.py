@@ -12,6 +12,7 @@ from jaxscan.space import Space
 RTOL = 1e-12  # An unstable cycle magnifies the solver's error, so it is nearly as fine as float64 allows.
 _ITERATIONS = 24
 _LONGEST_MOVE = 0.1  # In one iteration, as a share of the attractor's size.
+_LEAK = 1e-6  # A cycle with a wider gap across the manifold has not kept its totals or its constraints.
 _HOPELESS = 100  # A guess that would have to move further is given up.
 
 
@@ -100,6 +101,7 @@ def refine(
         across = along @ np.linalg.qr(along.mT @ normals[:, -1, :, None], "complete")[0][..., 1:] if timed else along
         monodromy[busy], steps = across.mT @ product @ across, as_rows(moves, delays / cycles.times)
         length, closed = np.abs(steps).max(axis=1), np.abs(gaps).max(axis=(1, 2)) < tolerance
+        closed &= np.abs(linear[0][..., ~remaining.unread]).max(axis=(1, 2)) < _LEAK
         steps[closed & ~(length < 1e-6)] = 0  # Where the equations are nearly singular, this would be rounding error.
         return np.where((sound & (closed | (length < _HOPELESS)))[:, None], steps, np.nan), closed
 
