@@ -25,8 +25,9 @@ _PROBES = 8  # The states around each orbit at which the divergence is taken. Ea
 _BEYOND = 0.1  # They reach beyond the orbit's range by this share of each variable's size.
 _EXACT = 1e-12  # A divergence is zero if it is under this share of its terms.
 _ZERO = 4  # In errors. The sum of a spectrum may be zero if it is no further from zero than this.
-_SLIGHT = 0.03  # It must also be under this share of the divergence's mean magnitude.
-_DRIFT = 1e-3  # In e-folds for each cycle. A cycle of a neutral family may seem to shrink volume by this much.
+_FAR = 12  # In errors. Beyond this it is not, whatever the divergence is where it is tried.
+_SLIGHT = 0.03  # A sum that is zero is also under this share of the divergence's mean magnitude.
+_DRIFT, _MOST_DRIFT = 1000, 1e-3  # The solver may change volume in one cycle by this many rtol, up to these e-folds.
 _LATE = 1e9  # A time at which a late input has ended.
 _NUMBERS = 2**18  # The most entries of Jacobians in one batch, unless one alone has more.
 _compiled = Cache[Callable[..., Array]]()
@@ -45,8 +46,8 @@ def conserved(problem: Problem, orbits: Orbits, params: Callable[[], np.ndarray]
     with np.errstate(all="ignore"):
         total, full = exponents.sum(axis=-1), system.exponents >= system.dimension
         rounding = 100 * system.eps * (np.abs(exponents).sum(axis=-1) + traits.discrete)
-        doubt = 3 * _ZERO * errors + rounding + np.nan_to_num(_DRIFT / orbits["cycle_time"])
-        possible = np.isin(regime, BOUNDED) & ((np.abs(total) if full else -total) <= doubt)
+        rounding += np.nan_to_num(min(_DRIFT * (problem.settings.rtol or 0), _MOST_DRIFT) / orbits["cycle_time"])
+        possible = np.isin(regime, BOUNDED) & ((np.abs(total) if full else -total) <= _FAR * errors + rounding)
         # On chaos an error falls as the root of the time T, but what remains of the sum is about 1 / T, or error² / λ.
         balanced = np.abs(total) <= _ZERO * errors * np.fmin(errors / np.abs(exponents[..., 0]), 1) + rounding
     # A fixed point is balanced at a bifurcation, and so is an orbit that fills a space of angles.
