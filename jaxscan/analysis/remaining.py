@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxscan.analysis.orbits.tracker import Tracker
 from jaxscan.analysis.study import Study
 from jaxscan.checks.structure import totals
 from jaxscan.checks.structure.trying import Trying
+from jaxscan.errors import JaxscanError
 from jaxscan.point import Point, Structure, System, manifold
 
 DEPENDENT = 1e-11  # Unit normals depend on each other if they have a singular value under this.
+_KEPT = 1e-9  # An input that changes a total by a smaller share adds nothing to it.
 
 
 class Remaining:
@@ -35,10 +38,10 @@ class Remaining:
         system, self.study, self.unread = study.system, study, study.system.unread
         self.params, self.start = np.split(study.grid.all_rows()[0], [len(study.grid.params)])
         sizes = np.where(self.start == 0, 1, np.abs(self.start)) if sizes is None else sizes
-        self._sizes, self._trying = np.where(self.start < 0, -sizes, sizes), Trying(study.grid, system, study.findings)
-        # Each entry has some variables, and the number of totals among them. A late input may end a total.
-        members = (np.array(total.members) for total in system.structure.totals)
-        self._groups = [(each, 1) for each in members if len(self._weights(each, self.params))]
+        self._sizes = np.where(self.start < 0, -sizes, sizes)
+        self._trying = Trying(study.grid, system, study.findings, study.final_time)
+        # Each entry has some variables, and the number of totals among them.
+        self._groups = [(np.array(total.members), 1) for total in system.structure.totals]
         if not (present is None or present.all() or system.structure.constraints or system.traits.late_input):
             some = np.flatnonzero(present & ~self.unread & ~system.space.angles)
             count = min(len(self._weights(some, params, present=present)) for params in trials)
@@ -48,6 +51,24 @@ class Remaining:
         self.dimension = system.size - self.count - int(self.unread.sum())
         self.applies = self.dimension < system.size
         self.at(self.params, self.start)
+        self._tracker = Tracker(study, "samples") if system.traits.late_input and self._groups else None
+        if self._tracker:
+            reached = self.dosed(self.params, self.start[None])
+            offsets, normals = self.levels(reached)
+            if (np.abs(offsets) <= _KEPT * np.abs(normals) @ np.abs(reached[0])).all():
+                self._tracker = None
+            else:
+                self.at(self.params, reached[0])
+
+    def dosed(self, params: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The rows of `starts` or, if an input adds to a total, the states to which they lead by its end."""
+        if not self._tracker:
+            return starts
+        paths = self._tracker.start(params[None], starts)
+        self._tracker.run(paths, self.study.long_after(paths["point"]["onset"]))
+        if trouble := next(filter(None, map(self._tracker.trouble, paths)), None):
+            raise JaxscanError(f"{trouble} So it is not known what its input adds to its totals.")
+        return paths["position"]
 
     def at(self, params: np.ndarray, start: np.ndarray) -> "Remaining":
         """Move to other parameters, on which the weights may depend, and to another start."""
@@ -59,7 +80,7 @@ class Remaining:
     def _weights(
         self, members: np.ndarray, params: np.ndarray, count: int | None = None, present: np.ndarray | bool = True
     ) -> np.ndarray:
-        return totals.among(self._trying, members, params, present * self._sizes, self.study.final_time, count)
+        return totals.among(self._trying, members, params, present * self._sizes, count)
 
     def levels(self, u: np.ndarray, units: np.ndarray | float = 1) -> tuple[np.ndarray, np.ndarray]:
         """For each row of `u`, how far each total and constraint is from its value at the start, and their normals.

@@ -20,7 +20,6 @@ from jaxscan.precision import precision
 from jaxscan.run import pose
 
 _ANY_MODEL = "js.scan, js.trajectory, js.poincare_section and js.orbit_diagram"
-_LATE = 1e12  # The final equations are taken at this time, by which even an input of 1 / t has died away.
 _ONSETS = 4  # A solver's steps are lost in such a time. So an orbit of them begins at this multiple of the onset.
 _compiled = Cache[Callable[..., Array]]()
 
@@ -80,7 +79,7 @@ class Study:
         if not self.traits.late_input:
             return 0.0
         times = self.long_after(self.onsets(*np.split(self.grid.all_rows(), [len(self.grid.params)], axis=1)))
-        return float(np.nanmax(times, initial=0 if self.traits.forced else _LATE))
+        return float(np.nanmax(times, initial=0 if self.traits.forced else inputs.LATE))
 
 
 def _onset(system: System, point: Point, u: Array, t: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxscan.model import Event, forcing_period, noise, reset, trigger
 from jaxscan.point import Point, System, larger, repeat, smaller, tangents
 from jaxscan.switches.interpreter import Site
 
+LATE = 1e12  # A time by which inputs have come and gone, even one that dies away like 1 / t.
 _RATIO, _BEFORE, _AFTER = 2**0.5, 80, 100  # `onset` tries the times T × _RATIO ** k, for -_BEFORE ≤ k ≤ _AFTER.
 _MOST_PERIODS = 1e7  # It looks no further than this, since rounding then blurs the phase of a forcing.
 _PHASE = 0.381966  # The phase at which a forcing is compared with itself.

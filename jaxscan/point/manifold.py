@@ -66,7 +66,7 @@ def _weights(system: System, point: Point, members: Positions) -> Array:
     def change(row: tuple[Array, Array]) -> Array:
         return (system.field(*row, point.params) - system.traits.discrete * row[1])[np.array(members)]
 
-    changes = jax.lax.map(change, (jnp.asarray(10 ** random.uniform(-2, 2, count), dtype), states)).T
+    changes = jax.lax.map(change, (point.final(jnp.asarray(10 ** random.uniform(-2, 2, count), dtype)), states)).T
     speeds = jnp.max(jnp.abs(changes), axis=1)
     riders = system.eps**2 * np.eye(len(members), dtype=dtype)
     weights = tangents.gram_schmidt(jnp.hstack([changes / speeds[:, None], riders]))[0][-1, count:] / speeds
@@ -94,8 +94,9 @@ class Tangency:
     def __init__(self, system: System, point: Point, t: Array, u: Array, transverse: Array | None = None) -> None:
         self.system, self.u, totals = system, u, _total_rows(system, point)
         self.normals = jnp.stack(totals) if totals else system.zeros(0, system.size)
-        self.offsets = self.normals @ (u - point.start)
-        allowed = larger(_LEAKED * point.limits.rtol, system.eps**0.5) * (jnp.abs(u) + jnp.abs(point.start))
+        origin = point.start if point.origin is None else jnp.where(t < point.final(0 * t), u, point.origin)
+        self.offsets = self.normals @ (u - origin)
+        allowed = larger(_LEAKED * point.limits.rtol, system.eps**0.5) * (jnp.abs(u) + jnp.abs(origin))
         self.leaks = ~jnp.all(jnp.abs(self.offsets) <= jnp.abs(self.normals) @ (allowed + point.resolution(u)))
         self.strays, across = jnp.array(False), jnp.zeros_like(self.offsets)
         # A variable that passes through zero is as good a pivot there as elsewhere, so its usual size is added.
@@ -174,7 +175,7 @@ def onto(system: System, point: Point, u: Array) -> Array:
         return u
 
     def newton(now: tuple[Array, Array]) -> tuple[Array, Array]:
-        here = Tangency(system, point, system.zeros(), now[0])
+        here = Tangency(system, point._replace(origin=None), system.zeros(), now[0])
         return here.restored, here.strays | here.leaks
 
     moved, far = repeat(_NEWTON, lambda _: jnp.any(u != point.start), newton, (u, jnp.array(False)))

@@ -60,6 +60,7 @@ class Point(NamedTuple):
     hysteresis: Array | None = None  # How far a model's own noise moves each variable to and fro.
     weights: tuple[Array, ...] = ()  # See `manifold.own_weights`.
     onset: Array | None = None  # See `inputs.onset`. There is none unless the structure has a timing.
+    origin: Array | None = None  # The state whose totals are kept, if a late input makes that another than the start.
     ignored: Array | None = None  # The variables that don't count for the label, if they are not just the unread ones.
     polished: Array | None = None  # Newton's method has shown that the orbit begins on a cycle that attracts.
 

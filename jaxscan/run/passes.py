@@ -127,13 +127,19 @@ def _leaking(system: System) -> System:
     return _unforced(new) if system.traits.forced and system.traits.autonomous else new
 
 
+def _untimely(system: System) -> System:
+    """Without a timing, or anything that was found in the final equations alone."""
+    totals = () if system.traits.late_input else system.structure.totals
+    return system.knowing(system.structure._replace(timing=None, totals=totals, slow=False))
+
+
 _VARIANTS: dict[rows.Status, tuple[str, Callable[[System], System]]] = {
     rows.Status.SUNK: ("the deep troughs", _relative),
     rows.Status.UNFORCED: ("the unforced points", _unforced),
     rows.Status.LEAKING: ("the points without the totals", _leaking),
     rows.Status.UNTIMELY: (
         "the aperiodic points",
-        lambda old: old.knowing(old.structure._replace(timing=None, slow=False)),
+        _untimely,
     ),
     rows.Status.CREEPING: ("the slow points", lambda old: dataclasses.replace(old, settles=True)),
 }

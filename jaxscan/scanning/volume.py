@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxscan.cache import Cache
 from jaxscan.model import evaluate
-from jaxscan.point import System
+from jaxscan.point import System, inputs
 from jaxscan.precision import precision
 from jaxscan.regime import BOUNDED, Regime
 from jaxscan.results.attractors import Orbits
@@ -28,7 +28,6 @@ _ZERO = 4  # In errors. The sum of a spectrum may be zero if it is no further fr
 _FAR = 12  # In errors. Beyond this it is not, whatever the divergence is where it is tried.
 _SLIGHT = 0.03  # A sum that is zero is also under this share of the divergence's mean magnitude.
 _DRIFT, _MOST_DRIFT = 1000, 1e-3  # The solver may change volume in one cycle by this many rtol, up to these e-folds.
-_LATE = 1e9  # A time at which a late input has ended.
 _NUMBERS = 2**18  # The most entries of Jacobians in one batch, unless one alone has more.
 _compiled = Cache[Callable[..., Array]]()
 
@@ -72,7 +71,7 @@ def _by_divergence(
             break
         u = (low + high)[open_] / 2 + within * (high - low)[open_] / 2
         u = np.where(u == 0, _BEYOND * np.abs(beyond), u * (1 + _BEYOND * beyond))
-        t = system.traits.late_input * _LATE + 10 ** random.uniform(0, 3)
+        t = system.traits.late_input * inputs.LATE + 10 ** random.uniform(0, 3)
         means[open_] += _divergences(problem, t, u, params[open_]) / (2 * _PROBES)
     least = np.fmin.reduce(means, axis=1)
     return (least == 0) | (rates < _SLIGHT * least)

@@ -69,3 +69,19 @@ def test_a_rotation_number_stays_per_unit_of_time_without_a_declared_period():
     result = js.scan(model, {"K": [0.1, 0.5]}, measure={"turns": js.measure.rotation("theta")})
     assert labels(result) == ["quasiperiodic", "periodic"]
     np.testing.assert_allclose(2 * np.pi * result.turns, [1 + 0.03**0.5, 1], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_total_has_the_value_that_its_doses_leave():
+    """An infusion adds `dose` and a bolus adds 1. Then x' = y - x² rests where x + x² is the total."""
+    bolus = js.Event(lambda t, u, p: t - 50, lambda t, u, p: (u[0] + 1, u[1]))
+
+    def pool(t, u, p):
+        return u[1] - u[0] ** 2 + jnp.where(abs(t - 3000) < 0.5, p.dose, 0), u[0] ** 2 - u[1]
+
+    result = js.scan(js.flow(state={"x": 1.0, "y": 0.0}, params={"dose": 1.0}, events=[bolus])(pool), {"dose": [0, 4]})
+    assert (labels(result), result.kaplan_yorke.values.tolist()) == (["fixed_point"] * 2, [0, 0])
+    np.testing.assert_allclose(result.final_state, [[1, 1], [2, 4]], rtol=1e-6)
+    np.testing.assert_allclose(result.lyapunov, [[0, -3], [0, -5]], rtol=1e-5)
+    found = js.equilibria(js.flow(state={"x": 1.0, "y": 0.0}, params={"dose": 5.0})(pool))
+    np.testing.assert_allclose(found.state[found.stable], [[2, 4]], rtol=1e-6)

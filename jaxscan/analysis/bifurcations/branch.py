@@ -186,7 +186,9 @@ class Branch:
     def _remaining_at(self, x: np.ndarray) -> Remaining:
         """The weights of a total, and a computed start, may vary with the parameters."""
         remaining, params = self._remaining, self._params(x)
-        return remaining.at(params, self.study.grid.start_at(params)) if remaining.applies else remaining
+        if not remaining.applies:
+            return remaining
+        return remaining.at(params, remaining.dosed(params, self.study.grid.start_at(params)[None])[0])
 
     def _rate(self, image: Image) -> float:
         """The size of a defect for each unit of distance."""

@@ -47,6 +47,7 @@ def equilibria(model: Model, *, params: Values = None, initial: Start | Sequence
     scale = np.where(study.system.unread, 1, scale)
     with np.errstate(all="ignore"):
         remaining = Remaining(study, scale)
+        starts = remaining.dosed(remaining.params, starts)
         each_level = [_on_level(remaining.at(remaining.params, x), starts, scale) for x in _levels(remaining, starts)]
     roots, values, keep = map(np.concatenate, zip(*each_level, strict=True))
     roots, values = roots[keep], values[keep]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxscan import engines
-from jaxscan.analysis import Study
+from jaxscan.analysis.study import Study
 from jaxscan.cache import Cache
 from jaxscan.checks.slips.outcomes import undefined
 from jaxscan.compiler import as_written

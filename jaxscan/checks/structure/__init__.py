@@ -9,7 +9,7 @@ from jaxscan.checks import Findings
 from jaxscan.checks.structure import constraints, coupling, populations, timing, totals, undeclared
 from jaxscan.checks.structure.trying import Trying
 from jaxscan.grids import Grid
-from jaxscan.point import Structure, System
+from jaxscan.point import Structure, System, inputs
 from jaxscan.point.structure import Total
 
 _STEEP = {"sqrt", "cbrt", "pow"}  # These primitives have a finite value and an infinite slope at zero.
@@ -22,9 +22,13 @@ def understood(grid: Grid, system: System, findings: Findings) -> System:
         when, period = timing.find(trying)
         if when:
             system = dataclasses.replace(system, model=dataclasses.replace(system.model, forcing_period=period))
-        final = trying.later() if when and when.late else trying
+        final = (
+            Trying(grid, system.knowing(Structure(timing=when)), findings, inputs.LATE)
+            if when and when.late
+            else trying
+        )
         (declared, normals), links = constraints.find(trying), coupling.Links(final)
-        conserved = () if traits.delayed else totals.find(trying, links.unread, normals)
+        conserved = () if traits.delayed else totals.find(final, links.unread, normals)
         steep = traits.adaptive and bool(findings.primitives & _STEEP) and not trying.start.all()
         bare = Structure(steep=steep, constraints=declared, timing=when)
         found = bare._replace(unread=links.unread, totals=conserved)

@@ -5,6 +5,7 @@ import scipy.linalg
 
 from jaxscan.checks.structure.trying import Trying
 from jaxscan.grids import probes
+from jaxscan.point import inputs
 from jaxscan.point.structure import Positions, Total
 
 _SPARE = 32  # The states at which a point is tried, besides two for each variable.
@@ -56,13 +57,13 @@ def find(trying: Trying, unread: Positions, normals: np.ndarray) -> tuple[Total,
 
 
 def among(
-    trying: Trying, members: np.ndarray, params: np.ndarray, sizes: np.ndarray, late: float, count: int | None = None
+    trying: Trying, members: np.ndarray, params: np.ndarray, sizes: np.ndarray, count: int | None = None
 ) -> np.ndarray:
     """A row of weights for each total of these variables at one point, or for the `count` sums that change least.
 
     The model is tried as in `_sample`. A weight is zero for each variable that is no member.
     """
-    changes, terms = (x[:, members] for x in _sample(trying, 0, params, sizes, late))
+    changes, terms = (x[:, members] for x in _sample(trying, 0, params, sizes))
     null = _null_space(changes, terms, wanted=count)
     weights = np.full((count or len(null), trying.system.size), 0 if len(null) else np.nan, float)
     if len(null):
@@ -89,14 +90,11 @@ def _at_point(trying: Trying, row: int) -> tuple[np.ndarray, np.ndarray]:
     return _sample(trying, row, trying.params[row], np.where(trying.start[row] < 0, -1, 1) * trying.sizes[row])
 
 
-def _sample(
-    trying: Trying, seed: int, params: np.ndarray, sizes: np.ndarray, late: float = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `_changes` at random states of about these signed `sizes`. Half of the random times lie beyond `late`."""
+def _sample(trying: Trying, seed: int, params: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `_changes` at random times, and at random states of about these signed `sizes`."""
     random, count = np.random.RandomState(seed), 2 * trying.system.size + _SPARE
     states = sizes * 10 ** random.uniform(-1.5, 0.3, (count, trying.system.size))
-    times = 10 ** random.uniform(-3, 3, count) + late * (np.arange(count) % 2)
-    return _changes(trying, times, states, np.tile(params, (count, 1)))
+    return _changes(trying, 10 ** random.uniform(-3, 3, count), states, np.tile(params, (count, 1)))
 
 
 def _changes(trying: Trying, t: np.ndarray, u: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +106,10 @@ def _changes(trying: Trying, t: np.ndarray, u: np.ndarray, params: np.ndarray) -
         return np.stack([new - old[:, None], np.abs(new) + np.abs(old[:, None])]).reshape(2, -1, n)
 
     found = [rows(trying.values(["equations", "varied"], t, u, params), discrete * u)]
-    found += [rows(trying.values(["reset"], t, u, params), u)]
+    resets = trying.values(["reset"], t, u, params).reshape(len(u), -1, n)
+    if count := resets.shape[1]:  # An event at a set time has no part in the final equations.
+        ended = inputs.ended(trying.system)[-count:] if trying.system.switches else np.zeros(count, bool)
+        found += [rows(resets[:, ~ended], u)] * (not ended.all())
     if trying.system.model.noise:
         found += [rows((trying.values(["noise"], t, u, params)[:, None] * np.eye(n)).reshape(len(u), -1), 0 * u)]
     changes, terms = np.concatenate(found, axis=1)

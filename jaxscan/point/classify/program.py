@@ -70,9 +70,10 @@ class Classifier:
         system, effort = self.system, 1 + limits.duration_in_steps * self.dynamics.overhead
         limits = limits._replace(duration=effort * limits.duration, max_duration=effort * limits.max_duration)
         point = Point(params, start, limits, jnp.zeros_like(start))
-        point = point._replace(weights=manifold.own_weights(system, point))
         if system.structure.timing:
             point = _awaiting(point, inputs.onset(system, point))
+        dosed = system.traits.late_input and system.structure.totals
+        point = point._replace(weights=manifold.own_weights(system, point), origin=start if dosed else None)
         state = self.begin(point, system.zeros(), manifold.onto(system, point, u))
         return state._replace(search=state.search._replace(peak=larger(state.search.peak, search.first_peak(start))))
 
@@ -194,6 +195,9 @@ class Classifier:
         rank = system.rank
         growth = Growth(spectrum[:rank], relative[: rank * system.traits.positive], sizes, spectrum[rank:])
         kept = (each.carry_over(system, x) for each, x in zip(self.observers, (count, *measured), strict=True))
+        if point.origin is not None:  # An input may add to a total.
+            origin = jnp.where(outcome.waits(state), orbit.u, point.origin)
+            state = state._replace(point=state.point._replace(origin=origin))
         state = state._replace(orbit=orbit, observed=tuple(kept), steps=state.steps + ran.steps)
         state = state._replace(absent=state.absent & (orbit.u == 0))  # A pulse may bring in what seemed to be left out.
         if system.gives_up == Reason.STIFF:
