@@ -101,8 +101,8 @@ def test_forced_response(engine):
 
 
 def test_forcing_that_has_no_period_is_never_a_fixed_point():
+    model = js.flow(state={"x": 1.0})(lambda t, u, p: -u + jnp.cos(t) + jnp.cos(2**0.5 * t))
     with pytest.warns(js.JaxscanWarning, match="forcing_period"):
-        model = js.flow(state={"x": 1.0})(lambda t, u, p: -u + jnp.cos(t) + jnp.cos(2**0.5 * t))
         assert labels(js.scan(model)) == "undecided"
 
 

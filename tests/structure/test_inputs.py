@@ -62,7 +62,7 @@ def test_a_declared_forcing_may_be_ramped_up():
 
 @pytest.mark.slow
 def test_a_rotation_number_stays_per_unit_of_time_without_a_declared_period():
-    """By Adler's equation, the phase locks to a drive that is detuned by less than K, and else slips at √(0.2² - K²)."""
+    """By Adler's equation, the phase locks to the drive if K > 0.2, and else slips at the rate √(0.2² - K²)."""
     model = js.flow(state={"theta": 0.0}, params={"K": 1.0}, angles={"theta": 2 * np.pi})(
         lambda t, u, p: 1.2 + p.K * jnp.sin(t - u)
     )

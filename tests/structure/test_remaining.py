@@ -14,7 +14,7 @@ import jaxscan as js
 
 @js.flow(state={"x": 1.2, "y": 2.0, "z": 0.0, "a": 1.0, "q": 0.5}, params={"b": 3.0, "volume": 1.0})
 def burdened(t, u, p):
-    """The Brusselator with a counter and an exchange. Since x is 1 on average, the exchange decays at 1 + 1 / volume."""
+    """The Brusselator with a counter, and an exchange that decays at the rate 1 + 1 / volume where x = 1."""
     x, y, _, a, q = u
     return 1 - (p.b + 1) * x + x * x * y, p.b * x - x * x * y, x, q - x * a, (x * a - q) / p.volume
 
