@@ -123,3 +123,15 @@ def test_an_infinite_slope_at_the_start_is_left_behind():
     result = js.scan(cascade, {"n": [0.3, 2]})
     assert labels(result) == ["fixed_point"] * 2
     np.testing.assert_allclose(result.final_state, [[1, 0.5, 0.5**n / 2] for n in (0.3, 2)], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_fast_exponent_of_a_stiff_rest_stays_on_the_plane_of_its_total():
+    """Robertson's reactions end at (0, 0, 1), where the Jacobian has the trace -10,000.04 and the rank 1."""
+
+    @js.flow(state={"a": 1.0, "b": 0.0, "c": 0.0})
+    def robertson(t, u, p):
+        first, second = 0.04 * u[0] - 1e4 * u[1] * u[2], 3e7 * u[1] ** 2
+        return -first, first - second, second
+
+    np.testing.assert_allclose(js.scan(robertson, solver="Rodas5P").lyapunov, [0, 0, -10000.04], atol=0.01)

@@ -53,9 +53,10 @@ def write(system: System, state: State, u: Array, reason: Array, doubt: Callable
         missing = periodic & (jnp.min(jnp.abs(exponents) - _NONZERO * errors) * cycle.time > _LEAST_GROWTH)
         exponents, errors = pick(missing, (jnp.nan, jnp.nan), (exponents, errors))
     exponents, errors = (x[: system.exponents] for x in _descending(exponents, errors))
-    dimension = _kaplan_yorke(system, exponents, errors)
+    dimension, least = _kaplan_yorke(system, exponents, errors), periodic * system.traits.zero_exponents
+    dimension = jnp.where(dimension < least, least, dimension)  # A cycle's zero may be its only exponent.
     if state.point.polished is not None:  # Its slow exponents are negative, however near to zero they are.
-        dimension = jnp.where(state.point.polished & settled, periodic * system.traits.zero_exponents, dimension)
+        dimension = jnp.where(state.point.polished & settled, least, dimension)
     if zeros := system.exponents - len(exponents):  # The structure forces these.
         exponents, errors = _descending(*(jnp.append(x, system.zeros(zeros)) for x in (exponents, errors)))
     growing = iter(jnp.where(settled, cycle.gains[1], verdict.growing))

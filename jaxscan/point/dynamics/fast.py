@@ -49,6 +49,12 @@ class Solver(NamedTuple):
 
     apply: Linear  # It multiplies a vector by J.
     damp: Linear  # It multiplies a vector by the inverse of I - γ h J.
+    along: Linear | None = None  # It takes a vector back onto the manifold, if there is one. See `manifold.py`.
+
+    def basis(self, vectors: Array) -> Array:
+        """Orthonormal rows. One that was nearly lost is mostly rounding errors, which must not leave the manifold."""
+        vectors = tangents.orthonormalise(vectors)[0]
+        return tangents.orthonormalise(tangents.each(self.along, vectors))[0] if self.along else vectors
 
 
 class Tangents(NamedTuple):
@@ -88,8 +94,8 @@ def _spectrum(system: System, solver: Solver, vectors: Array) -> _Spectrum:
     pair. So the eigenvalues are those of 2 by 2 blocks. One more vector completes the last block.
     """
     count, room = len(vectors), int(system.dimension)
-    vectors = tangents.orthonormalise(tangents.each(solver.damp, vectors))[0]
-    basis = tangents.orthonormalise(jnp.vstack([tangents.each(solver.damp, vectors), vectors[-1]])[:room])[0]
+    vectors = solver.basis(tangents.each(solver.damp, vectors))
+    basis = solver.basis(jnp.vstack([tangents.each(solver.damp, vectors), vectors[-1]])[:room])
     if count < room:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthogonal.
         overlap = jnp.max(jnp.abs(basis[:-1] @ basis[-1]))
         basis = jnp.vstack([basis[:-1], jnp.where(overlap < _ORTHOGONAL, basis[-1], 0)])
