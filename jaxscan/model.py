@@ -217,12 +217,44 @@ def delay(model: Model, time: Time, params: Array) -> Array:
     return _numbers(_call(model, time, params) if callable(time) else time, params)
 
 
-def noise(model: Model, t: ArrayLike, u: Array, params: Array) -> Array:
-    """The factor of each variable's Wiener process. One number serves for all."""
+def noise_factors(model: Model, t: ArrayLike, u: Array, params: Array) -> Array:
+    """The noise as it is written: the factor of each variable's own Wiener process, or else the `noise_matrix`.
+
+    One number serves for all variables. A value that can be read as one number for each variable is no matrix.
+    """
     assert model.noise is not None
     result = _call(model, model.noise, params, t, u)
     single = result is not None and not isinstance(result, list | tuple) and jnp.ndim(result) == 0
-    return _state(model, jnp.full(u.shape, result) if single else result, u)
+    try:
+        return _state(model, jnp.full(u.shape, result) if single else result, u)
+    except JaxscanError as error:
+        rows = result if isinstance(result, list | tuple) else [result]
+        if result is None or len({jnp.asarray(row).shape for row in rows}) != 1 or jnp.iscomplexobj(jnp.asarray(rows)):
+            raise
+        if (matrix := jnp.asarray(result)).ndim != 2 or len(matrix) != u.size or not matrix.size:
+            shared = f"For noise that variables share, return a matrix with {u.size} row(s) and a column per process."
+            raise JaxscanError(f"{error} {shared}") from None
+    return marked(matrix.astype(u.dtype))
+
+
+def noise_matrix(model: Model, t: ArrayLike, u: Array, params: Array) -> Array:
+    """The matrix G in du = f dt + G dW, with a row for each variable and a column for each Wiener process."""
+    factors = noise_factors(model, t, u, params)
+    return factors if factors.ndim == 2 else jnp.diag(factors)
+
+
+def noise(model: Model, t: ArrayLike, u: Array, params: Array) -> Array:
+    """The strength of each variable's noise, up to its sign. It is zero exactly where no noise acts on the variable."""
+    return strengths(noise_factors(model, t, u, params))
+
+
+def strengths(factors: Array) -> Array:
+    """The length of each row of a matrix, without underflow and with a derivative at zero. A vector stays as it is."""
+    if factors.ndim == 1:
+        return factors
+    top = jax.lax.stop_gradient(jnp.max(jnp.abs(factors), axis=1))
+    scaled = factors / jnp.where(top == 0, 1, top)[:, None]
+    return top * jnp.sqrt(jnp.sum(scaled * scaled, axis=1) + (top == 0))
 
 
 def reset(model: Model, event: Event | Kick, t: Array, u: Array, params: Array) -> Array:
@@ -334,7 +366,8 @@ def flow(
         delays: Constant delays, each a number or a function of `p`. The function is then `f(t, u, p, past)`, where
             `past[i]` is the state at `t - delays[i]`. Before `t = 0` that is the start.
         noise: A function `g(t, u, p)` with a value for each variable, or one for all. The equation is then
-            `du = f dt + g dW`, with an independent Wiener process for each variable.
+            `du = f dt + g dW`, with an independent Wiener process for each variable. For noise that variables share,
+            return a matrix with a row for each variable and a column for each Wiener process.
         calculus: How the noise is meant: "ito" or "stratonovich".
         constraints: A function of `(t, u, p)` whose values stay as they start, such as a rod's length or the difference
             between two copies. The orbit is kept there and labelled there, and a scan adds the exponent `transverse`.
@@ -412,9 +445,6 @@ def _delays_and_noise(model: Model) -> dict[str, Any]:
         raise JaxscanError("noise must be a function of (t, u, p), such as noise=lambda t, u, p: p.sigma * u.")
     if delays and model.noise:
         raise JaxscanError("A flow can have delays or noise, but not both: a rough history can't be interpolated.")
-    if model.events and (delays or model.noise):
-        what = "delays" if delays else "noise"
-        raise JaxscanError(f"A flow with {what} can't have events, since its exponents would be wrong at each reset.")
     calculus = choose(model.calculus, ("ito", "stratonovich"), "calculus")
     return {"delays": delays, "calculus": calculus, "draws": count(model.draws, "draws", at_least=0)}
 

@@ -56,6 +56,7 @@ class Reason(enum.IntEnum):
     DRIFT = 23
     COARSE_CLOCK = 24
     OVERSHOT = 25
+    NO_EXPONENT = 26
 
 
 # What happened, in words that complete "The orbit ...", and the one change that helps.
@@ -98,4 +99,6 @@ ADVICE = {
     "Use the constraint to take one variable out of the state.",
     Reason.DRIFT: "has no attractor, and stretches no more than the solver's errors could explain. "
     "If its variables obey a constraint, use that to take one of them out of the state. Otherwise lower rtol.",
+    Reason.NO_EXPONENT: "meets a jump that changes a noisy variable or its noise, at a time that the noise doesn't set "
+    "directly. That parts neighbours faster than any exponent, but the measurements hold. Coloured noise avoids it.",
 }

@@ -33,10 +33,10 @@ def examine(
     model, dtype = grid.model, np.dtype(settings.dtype)
     if len(model.state) > MAX_VARIABLES:
         raise JaxscanError(f"{model.name} has {len(model.state):,} variables; the limit is {MAX_VARIABLES:,}.")
-    written = parts.collect(model, settings.section, measured)
     formulas = {(id(each.function), each.name): each for start in grid.formulas for each in start}
     starts = [parts.of_start(model, formula) for formula in formulas.values()]
     with precision(dtype):
+        written = parts.collect(model, settings.section, measured)
         shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (len(model.state),), (len(model.params),))]
         traced = [writing.trace(model, part, shapes) for part in written]
         written = [part._replace(size=jaxpr.out_avals[0].size) for part, jaxpr in zip(written, traced, strict=True)]
@@ -63,23 +63,31 @@ def examine(
     box = grid.box()
     switches = _surveys.get((digest, box.tobytes()), lambda: survey(model, dtype, *probes.typical(model, box)))
     if switches and (model.delays or model.noise):
-        for doubt in _check_smooth(model, switches, settings.dtmax):
+        holds = bool(model.events or switches.jumps)
+        for doubt in _check_unheld(model, switches, holds, settings.dtmax):
             notify(doubt)
-        return findings._replace(rough=True)
+        if not holds:
+            return findings._replace(rough=True)
+        switches = dataclasses.replace(switches, slides=False)  # An orbit that would slide chatters instead.
     return findings._replace(switches=switches and dataclasses.replace(switches, model=model), rough=bool(switches))
 
 
-def _check_smooth(model: Model, switches: Switches, dtmax: float | None) -> Iterator[str]:
-    """A flow with delays or noise can't hold its switches. Error control copes with kinks, and with jumps in time."""
+def _check_unheld(model: Model, switches: Switches, holds: bool, dtmax: float | None) -> Iterator[str]:
+    """A flow with delays or noise `holds` its switches only if it has events or jumps, and never the exposed ones.
+
+    Error control copes with kinks, and with jumps in time.
+    """
     name, what = model.name, "delays" if model.delays else "noise"
-    where = "its state or its past" if model.delays else "its state"
     fix = "Smooth the jump, as with jnp.tanh(x / 0.01) for jnp.sign(x). Kinks, such as abs and maximum, may stay."
-    if switches.jumps:
-        raise JaxscanError(f"{name} jumps as a function of {where}, so with {what} its exponents would be wrong. {fix}")
-    if switches.slides:
+    if switches.exposed_jumps:
+        where = "its past" if model.delays else "a variable that has noise"
+        why = "No step can be made to end there" if model.delays else "The orbit would cross there infinitely often"
+        raise JaxscanError(f"{name} jumps as a function of {where}. {why}, so its exponents would be wrong. {fix}")
+    if switches.exposed or (switches.slides and not holds):
+        where = "its state or its past" if model.delays else "its state"
         yield f"{name} may jump as a function of {where}. With {what}, an orbit that does has wrong exponents. {fix}"
     timed = any(not (site.of_state or site.kink or site.equality) for site in switches.sites)
-    if (timed or switches.pulses) and dtmax is None:
+    if (timed or switches.pulses) and dtmax is None and not holds:
         doubt = f"{name} may have jumps or brief pulses in time, and with {what} a step may pass over one unnoticed"
         yield f"{doubt}. Set dtmax to less than the briefest of them."
 

@@ -1,5 +1,6 @@
 """The functions that a user wrote for a scan, each as a function of (t, u, params), and what their jaxprs tell."""
 
+import contextlib
 import functools
 import hashlib
 import re
@@ -21,12 +22,13 @@ from jaxscan.switches import Switches
 
 Shapes = Sequence[jax.ShapeDtypeStruct]  # Those of t, u and params.
 Input = tuple[int, int]  # One number among (t, u, params): the position of its argument, and its index within that.
-Role = Literal[
-    "equations", "shifted", "varied", "constant", "noise", "section", "period", "trigger", "reset", "kept", "measured"
-]
-DYNAMICS: tuple[Role, ...] = ("equations", "shifted", "noise", "trigger", "reset")  # The parts that shape an orbit.
-# In the "equations", the past is the present and every draw is zero. These parts give that function other values.
-COPIES: tuple[Role, ...] = ("shifted", "varied")
+Copy = Literal["shifted", "varied", "matrix"]
+Role = Literal["equations", "constant", "noise", "section", "period", "trigger", "reset", "kept", "measured", Copy]
+# The parts that shape an orbit.
+DYNAMICS: tuple[Role, ...] = ("equations", "shifted", "noise", "matrix", "trigger", "reset")
+# In the "equations", the past is the present and every draw is zero, and the "noise" is one strength for each variable.
+# These parts show what else the same functions compute.
+COPIES: tuple[Role, ...] = ("shifted", "varied", "matrix")
 CALLBACKS = {"pure_callback", "io_callback"}  # These primitives run Python code at every step.
 
 
@@ -73,6 +75,9 @@ def collect(model: Model, section: Section | None, measured: Mapping[str, StateF
         add(f"The function delays[{i}] of {name}", "constant", time, "p", 1, functools.partial(_delay, model, time))
     if model.noise:
         add(f"The noise of {name}", "noise", model.noise, "tup", n, functools.partial(calls.noise, model))
+        if entries := _matrix_entries(model):
+            matrix = functools.partial(calls.noise_matrix, model)
+            add(f"The noise of {name}", "matrix", model.noise, "tup", entries, matrix)
         code = 1 + (model.calculus == "ito")
         add(f"The calculus of {name}", "constant", model.calculus, "p", 1, lambda t, u, p: jnp.full_like(t, code))
     if section:
@@ -97,6 +102,16 @@ def collect(model: Model, section: Section | None, measured: Mapping[str, StateF
 def of_start(model: Model, formula: Formula) -> Part:
     what, size = f"The start of {formula.name}", len(model.state.entries(formula.name))
     return Part(what, "measured", formula.function, ("u", "p"), size, lambda t, *at: formula.value(model, *at).ravel())
+
+
+def _matrix_entries(model: Model) -> int:
+    """The size of the matrix that the noise returns, or zero if it returns none. Its errors are reported elsewhere."""
+    shapes = (), (len(model.state),), (len(model.params),)
+    with contextlib.suppress(Exception):
+        inputs = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
+        factors = jax.eval_shape(functools.partial(calls.noise_factors, model), *inputs)
+        return factors.size if factors.ndim == 2 else 0
+    return 0
 
 
 def _shifted(model: Model, t: Array, u: Array, params: Array) -> Array:

@@ -18,13 +18,19 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 # The last bits of a float64 that the key leaves out, since two grids may round the same coordinate differently.
 _IGNORED_BITS = 12
+_STREAM = 2**28  # The pairs of numbers that each stream has for one count.
 
 
-def normal(key: Key, count: Array, size: int, dtype: np.dtype) -> Array:
-    """`size` standard normal numbers (Box and Muller, 1958). Each `count`, a uint32, gives an independent set."""
-    pairs = np.arange(math.ceil(size / 2), dtype=np.uint32)
-    words = threefry(key, jnp.broadcast_to(count, pairs.shape), jnp.asarray(pairs))
-    first, second = (((word >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31 for word in words)
+def uniform(key: Key, count: Array, size: int, dtype: np.dtype, stream: int = 0) -> Array:
+    """`size` numbers in (0, 1]. Each `count`, a uint32, gives an independent set in each `stream`."""
+    pairs = np.arange(math.ceil(size / 2), dtype=np.uint32) + np.uint32(stream * _STREAM)
+    words = jnp.concatenate(threefry(key, jnp.broadcast_to(count, pairs.shape), jnp.asarray(pairs)))
+    return ((words[:size] >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31
+
+
+def normal(key: Key, count: Array, size: int, dtype: np.dtype, stream: int = 0) -> Array:
+    """The same for standard normal numbers (Box and Muller, 1958)."""
+    first, second = jnp.split(uniform(key, count, size + size % 2, dtype, stream), 2)
     radius, angle = jnp.sqrt(-2 * jnp.log(first)), math.tau * second
     return jnp.append(radius * jnp.cos(angle), radius * jnp.sin(angle))[:size]
 

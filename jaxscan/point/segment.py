@@ -14,6 +14,7 @@ from jaxscan.point.system import Point, System
 
 Quantity = Callable[[Array], Array]  # A function of the state.
 _GAUSS = (0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)  # Gauss-Legendre nodes and weights.
+_SIDES = -(1.8**0.5), 0, 1.8**0.5  # With those weights, these have the mean 0 and the variance 1.
 
 
 class Arc(NamedTuple):
@@ -71,6 +72,9 @@ class Segment:
     log_stretching: Array | float = 0.0  # The growth of the tangent vectors besides `stretching`, in e-folds.
     drift: Arc | None = None  # Under noise, the arc without the increment that ends it. An increment takes no time.
     past: Callable[[Array | float], Array | None] = lambda share: None  # `Dynamics.past` at a share of the segment.
+    fired: Array | bool = False  # It is the jump of an event that depends on the state.
+    # Where a smooth arc stands in for a rough path, these are the mean and a sample of the path's distance from it.
+    scatter: tuple[Array, Array] | None = None
 
     @property
     def moves(self) -> Array:
@@ -96,7 +100,11 @@ class Segment:
     def integral(self, quantity: Quantity = lambda u: u) -> Array:
         """The integral over time of a function of the state, by the corrected trapezoidal rule or Gauss's rule."""
         if self.system.switched:  # The quantity may jump at the same surfaces as the field, so the ends are avoided.
-            return self.length * functools.reduce(jnp.add, (weight * quantity(self.arc.at(s)) for s, weight in _GAUSS))
+            nodes = [self.arc.at(s) for s, _ in _GAUSS]
+            if self.scatter:
+                nodes = [u + self.scatter[0] + side * self.scatter[1] for u, side in zip(nodes, _SIDES, strict=True)]
+            terms = (weight * quantity(u) for u, (_, weight) in zip(nodes, _GAUSS, strict=True))
+            return self.length * functools.reduce(jnp.add, terms)
         start, end, start_slope, end_slope = (self.drift or self.arc).of(quantity)
         return self.length * ((start + end) / 2 + (start_slope - end_slope) / 12)
 

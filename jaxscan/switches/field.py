@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxscan.model import Kick, Model, argument, evaluate, marked, noise, trigger
+from jaxscan.model import Kick, Model, argument, evaluate, marked, noise_factors, trigger
 from jaxscan.switches.interpreter import Interpreter, Site, Value, Varies
 
 Decide = Callable[[slice, Site, Array], Array]  # It gives the modes in this slice, for a site with this argument.
@@ -25,19 +25,27 @@ class Evaluation(NamedTuple):
     pulses: Array  # See `rules.PULSES`.
 
 
-def trace(model: Model, dtype: np.dtype) -> ClosedJaxpr:
-    """The field and the trigger of each event, as a function of (t, u, params) without any unused operation.
+def _field(model: Model, t: Array, u: Array, params: Array) -> Array:
+    """With delays, each past state is appended to `u`. With noise, its factors are appended to the field."""
+    n = len(model.state)
+    if model.delays:
+        return evaluate(model, t, u[:n], params, u[n:].reshape(-1, n))
+    f = evaluate(model, t, u, params)
+    return jnp.append(f, noise_factors(model, t, u, params)) if model.noise else f
 
-    With delays, each past state is appended to `u`. With noise, the factors of the noise are appended to the field.
-    """
+
+def _with_past(model: Model, u: Array) -> Array:
+    """A state that comes without its past is taken to have always been the same."""
+    return jnp.tile(u, 1 + len(model.delays)) if model.delays and len(u) == len(model.state) else u
+
+
+def trace(model: Model, dtype: np.dtype) -> ClosedJaxpr:
+    """The `_field` and the trigger of each event, as a function of (t, u, params) without any unused operation."""
     n = len(model.state)
 
     def function(t: Array, u: Array, params: Array) -> list[Array]:
-        if model.delays:
-            return [evaluate(model, t, u[:n], params, u[n:].reshape(-1, n))]
-        if model.noise:
-            return [jnp.append(evaluate(model, t, u, params), noise(model, t, u, params))]
-        return [evaluate(model, t, u, params), *(trigger(model, event, t, u, params) for event in model.events)]
+        present = u[:n] if model.delays else u
+        return [_field(model, t, u, params), *(trigger(model, event, t, present, params) for event in model.events)]
 
     shapes = (), (n * (1 + len(model.delays)),), (len(model.params),)
     traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
@@ -75,6 +83,9 @@ class Switches:
     slides: bool = False  # It is not known to be continuous in the state, so an orbit may slide.
     jumps: bool = False  # It is known to be discontinuous in the state.
     guarded: bool = False  # Beyond some switch, the formula for one side may be undefined.
+    # A switch is exposed if its argument reads the past, or a variable on which noise acts. It can't be held.
+    exposed: bool = False  # The field is not known to be continuous at such a switch.
+    exposed_jumps: bool = False  # It is known to be discontinuous at one.
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -124,7 +135,7 @@ class Switches:
             modes.append(decide(slice(first, first + len(x)), site, x).astype(x.dtype))
             return argument(modes[-1])
 
-        f, pulses = interpret(self.model, trace(self.model, u.dtype), outcome, t, u, params)
+        f, pulses = interpret(self.model, trace(self.model, u.dtype), outcome, t, _with_past(self.model, u), params)
         return Evaluation(f, join(arguments, u.dtype), join(modes, u.dtype), pulses)
 
     @functools.cached_property
@@ -136,7 +147,8 @@ class Switches:
             if not self.guarded:
                 return held
             # A step must be able to end beyond the jump, so the true field stands in where the held one is undefined.
-            return held._replace(f=jnp.where(jnp.isfinite(held.f), held.f, evaluate(self.model, t, u, params)))
+            true = _field(self.model, t, _with_past(self.model, u), params)
+            return held._replace(f=jnp.where(jnp.isfinite(held.f), held.f, true))
 
         return jax.jit(hold)
 

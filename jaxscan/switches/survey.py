@@ -2,6 +2,7 @@
 
 Error control copes with a kink in the state, so a model that has nothing else is left as it is. Any other model has all
 its switches held, except kinks that guard a formula which is undefined beyond them, as in sqrt(maximum(x, 0)).
+With delays or noise, the exposed switches are not held either. See `Switches`.
 """
 
 from collections.abc import Callable
@@ -50,6 +51,9 @@ def survey(model: Model, dtype: np.dtype, t: np.ndarray, u: np.ndarray, params: 
         held = [evidence.worth_holding(site) for site, evidence in found]
         if not (model.events or surfaces or any(held[i] and not site.of_state for i, (site, _) in enumerate(found))):
             return Switches(model, probe.sites, (False,) * len(found), pulses=True) if pulses else None
+        exposed = probe.exposed() if model.delays or model.noise else [False] * len(found)
+        loose, surfaces = ([i for i in surfaces if exposed[i] == wanted] for wanted in (True, False))
+        held = [a and not b for a, b in zip(held, exposed, strict=True)]
         ignored = [site.equality and probe.coincides(i, surfaces) for i, (site, _) in enumerate(found)]
     return Switches(
         model,
@@ -59,6 +63,8 @@ def survey(model: Model, dtype: np.dtype, t: np.ndarray, u: np.ndarray, params: 
         slides=bool(surfaces),
         jumps=any(found[i][1].jumps for i in surfaces),
         guarded=any(held[i] and (evidence.guards or not evidence.matters) for i, (_, evidence) in enumerate(found)),
+        exposed=bool(loose),
+        exposed_jumps=any(found[i][1].jumps for i in loose),
     )
 
 
@@ -111,6 +117,15 @@ class _Probe:
             return clearance(pulses, point[0]) / forcing_period(self.model, params) < _BRIEF
 
         return bool(np.any(jax.jit(jax.vmap(brief))(self.points, self.params)))
+
+    def exposed(self) -> list[bool]:
+        """For each site of the equations, whether its argument changes with the past or with a noisy variable."""
+        (f, arguments, outcomes), n, moved = self.at(self.points), len(self.model.state), self.points.copy()
+        noisy = (f[:, n:].reshape(len(f), n, f.shape[1] // n - 1) != 0).any(axis=(0, 2))
+        changing = np.concatenate([[False], noisy, np.ones(n * len(self.model.delays), bool)])
+        moved[:, changing] *= self.random.uniform(0.5, 0.9, (len(f), changing.sum()))
+        changed = (np.abs(self.at(moved, outcomes)[1] - arguments) > 0).any(axis=0)
+        return [x.any() for x in np.split(changed, self.starts[1:-1])][: len(self.sites) - len(self.model.events)]
 
     def coincides(self, i: int, others: list[int]) -> bool:
         """Whether some argument of site `i` is, but for its sign, also an argument of one of the sites `others`."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxscan.model import Model, Section
 from jaxscan.point import STEPPERS, Dynamics, System, Wrapper
-from jaxscan.point.dynamics import delayed, maps, noisy_flows, noisy_maps, odes, pulsed, solvers, switched
+from jaxscan.point.dynamics import delayed, maps, noisy_flows, noisy_jumps, noisy_maps, odes, pulsed, solvers, switched
 from jaxscan.switches import Switches
 from jaxscan.traits import Counted, Traits
 
@@ -16,7 +16,8 @@ WRAPPERS: dict[type[Wrapper], Callable[[Model, Switches | None], object]] = {
     delayed.Delayed: lambda model, switches: model.delays,
     switched.Switched: lambda model, switches: switches and switches.count,
     pulsed.Pulsed: lambda model, switches: switches and switches.pulses,
-    noisy_flows.NoisyFlow: lambda model, switches: model.noise,
+    noisy_flows.NoisyFlow: lambda model, switches: model.noise and not switches,
+    noisy_jumps.NoisyJumps: lambda model, switches: model.noise and switches,
     noisy_maps.NoisyMap: lambda model, switches: model.draws,
 }
 

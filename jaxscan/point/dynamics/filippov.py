@@ -10,6 +10,7 @@ Where the fields on both sides of a surface point at it, the orbit follows the m
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jax import Array
 from jaxscan.model import forcing_period
 from jaxscan.point import Point, System, larger, smaller
 from jaxscan.point.dynamics.levels import Levels
+from jaxscan.point.dynamics.stages import Field
 from jaxscan.switches import Switches
 
 NOWHERE = -1  # The value of `Mode.surface` for an orbit that doesn't slide.
@@ -28,6 +30,8 @@ NOWHERE = -1  # The value of `Mode.surface` for an orbit that doesn't slide.
 _STATE_MARGIN, _TIME_MARGIN = 1e-9, 1e-11
 _COARSEST = 1e-5  # A share of a step. A zero is located to within min(10 rtol, _COARSEST) steps.
 _EQUAL = 1e-4  # Two opposite velocities that agree to this share have a mean of zero, as sign(0) is.
+
+Drive = Callable[[Field], Field]  # It adds the past or a path of the noise to `HeldFlow.equations`, to make a field.
 
 
 class Mode(NamedTuple):
@@ -66,6 +70,7 @@ class HeldFlow:
     switches: Switches
     point: Point
     mode: Mode
+    drive: Drive | None = None  # A flow with delays or noise has one, and never slides.
 
     def having(self, mode: Mode) -> "HeldFlow":
         return dataclasses.replace(self, mode=mode)
@@ -92,7 +97,13 @@ class HeldFlow:
         from_near, from_far = (self.rate(self.mode.surface, t, u, 1, f) for f in (near, far))
         return Sides(near, far, -from_near, from_far)
 
+    def equations(self, t: Array, u: Array) -> Array:
+        """The held equations of a flow with delays or noise. Any past follows `u`, and any noise follows the field."""
+        return self.switches.hold(t, u, self.point.params, self.mode.near).f
+
     def field(self, t: Array, u: Array) -> Array:
+        if self.drive:
+            return self.drive(self.equations)(t, u)
         if not self.switches.slides:
             return self.held(t, u, self.mode.near)[0]
         near, far, push, push_back = self.sides(t, u)

@@ -14,6 +14,7 @@ A reset may set off others. Such a cascade has one saltation, since all its rese
 has several legs: the first for the resets that were due, and one for each reset that is set off.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,15 +48,42 @@ class Leg(NamedTuple):
         return Leg(*ends, self.later + fires)
 
 
+class Crossing(NamedTuple):
+    """The moment at which the orbit is on the surface, and the derivatives there in a direction (dt, du)."""
+
+    t: Array
+    states: tuple[Array, Array]  # Before and after the resets.
+    velocities: tuple[Array, Array]
+    located: Array  # The level passed through zero, and did not jump.
+    rate: Callable[[Array | float, Array], Array]  # Of the level.
+    image: Callable[[Array, Array], Array]  # Under the resets.
+    clock: Array | float = 1  # The velocity of the time. Only its ratio to the others matters.
+
+    def lead(self, v: Array) -> Array:
+        """The time tau by which a neighbour at the displacement `v` comes earlier."""
+        return jnp.where(self.located, self.rate(0, v) / self.rate(self.clock, self.velocities[0]), 0)
+
+    def saltation(self, v: Array) -> Array:
+        (before, after), tau = self.velocities, self.lead(v)
+        return self.image(-tau * self.clock, exact_sum(v, -tau * before)) + tau * after
+
+
 class Jump(NamedTuple):
     u: Array
     f: Array
     mode: Mode
-    saltation: Callable[[Array], Array]  # What becomes of a tangent vector.
+    crossing: Crossing
+    back: Callable[[float, Array], Array]  # These take a direction (dt, du) back to the surface, and forward from it.
+    forward: Callable[[float, Array], Array]
+    fired: Array  # Whether an event that depends on the state has reset it.
     level: Array  # The number of the level that was passed.
     late: Array  # The time since that level was zero.
     trouble: Array  # A `Reason` why the orbit can't go on, or zero.
     leg: Leg
+
+    def saltation(self, v: Array) -> Array:
+        """What becomes of a tangent vector."""
+        return self.forward(0, self.crossing.saltation(self.back(0, v)))
 
 
 def may_cascade(system: System) -> bool:
@@ -105,21 +133,19 @@ def jump(flow: HeldFlow, t: Array, u: Array, f: Array, levels: Levels, leg: Arra
     f_after = flow.having(mode).field(then, after)
     end = after + late * (f_after + jnp.where(resets | mode.slides, 0, _REMAINDER) * (f - f_after))
     (_, back), (f_end, forward) = _carry(flow, t, u, -late), _carry(flow.having(mode), t, end, late)
-    f_before = back(1, f)
 
-    def saltation(v: Array) -> Array:
-        v = back(0, v)
-        tau = jnp.where(located, flow.rate(level, then, there, 0, v) / flow.rate(level, then, there, 1, f_before), 0)
-        image = jax.jvp(apply_resets, (then, there), (-tau, exact_sum(v, -tau * f_before)), has_aux=True)[1]
-        return forward(0, image + tau * f_after)
+    def image(dt: Array, du: Array) -> Array:
+        return jax.jvp(apply_resets, (then, there), (dt, du), has_aux=True)[1]
 
+    level_rate = functools.partial(flow.rate, level, then, there)
+    crossing = Crossing(then, (there, after), (back(1, f), f_after), located, level_rate, image)
     turned_back = located & ~resets & (flow.rate(level, then, after, 1, f_after) > 0)
     trouble = jnp.where(old.slides & mode.slides & turned_back, Reason.TWO_SURFACES, 0)
     if due:
         landing = flow.having(mode).measure(then, after, f_after, jnp.zeros_like(t))
         stays = (jnp.abs(landing.value) <= tolerance) & (landing.rate <= 0)
         trouble = jnp.where(jnp.any(fired & stays[count - len(due) : count]), Reason.RETRIGGER, trouble)
-    return Jump(end, f_end, mode, saltation, level, late, trouble.astype(u.dtype), shown)
+    return Jump(end, f_end, mode, crossing, back, forward, jnp.any(fired), level, late, trouble.astype(u.dtype), shown)
 
 
 def _carry(flow: HeldFlow, t: Array, u: Array, time: Array) -> tuple[Array, Callable[[float, Array], Array]]:

@@ -1,4 +1,4 @@
-"""Integrate a stochastic differential equation with diagonal noise, by splitting (Strang, 1968).
+"""Integrate a stochastic differential equation by splitting (Strang, 1968).
 
 The equation is du = f dt + g dW. The drift f is stepped by the flow within this wrapper, with its own error control.
 Time is cut into intervals, and all the noise of an interval comes as one increment in the middle of it: the flow of
@@ -8,13 +8,11 @@ order in the interval (Ninomiya and Victoir, 2008).
 Each interval is fixed before its noise is drawn, and no step of the solver changes it. So a step may be refused or cut
 short without biasing the noise, and a scan and a trajectory see the same orbit.
 
-The noise is called coupled if some g_i depends on another variable than u_i, and affine if each g_i is a_i + b_i u_i.
-The time constant is 1 / `Rates.total`.
+See `Diffusion` for which noise is called coupled or affine. The time constant is 1 / `Rates.total`.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,11 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import Op, UnsupportedError, flatten, needed
-from jaxscan.model import forcing_period, noise
+from jaxscan.model import forcing_period, strengths
 from jaxscan.point import Orbit, Point, Step, System, Wrapper, larger, pick, randomness, smaller, tangents, when
 from jaxscan.point.dynamics import explicit, solvers, stages
-from jaxscan.precision import precision
+from jaxscan.point.dynamics.diffusion import Diffusion, times
 
 _PACE = 0.4  # The longest interval, in time constants.
 _COUPLED_PACE = 0.2  # The same for coupled noise.
@@ -76,38 +73,12 @@ class NoisyFlow(Wrapper[Plan]):
     def __init__(self, inner: Any) -> None:
         super().__init__(inner)
         system = inner.system
-        self.noise = jax.jit(lambda t, u, params: noise(system.model, t, u, params))
+        self.noise = Diffusion(system)
         self.of_noise = dataclasses.replace(system, solver=solvers.resolve("Tsit5"))  # It needs order 4 or more.
-        self.coupled = any(read - {i} for i, read in enumerate(self._reads(self.noise)))
-        self.affine = not (self.coupled or any(self._reads(self._slopes)))
-
-    def _reads(self, function: Callable[[Array, Array, Array], Array]) -> list[set[int]]:
-        """The variables on which each value of this function of (t, u, params) may depend."""
-        size, dtype = self.system.size, self.system.dtype
-        shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,), (len(self.system.model.params),))]
-        try:
-            with precision(dtype):
-                values = flatten(function, *shapes)
-                inputs = [[x.detail for x in needed([value]) if x.op == Op.INPUT] for value in values]
-        except UnsupportedError:
-            return [set(range(size))] * size
-        return [{j for argument, j in read if argument == 1} for read in inputs]
-
-    def _slopes(self, t: Array, u: Array, params: Array) -> Array:
-        """The derivative of each variable's noise with respect to that variable."""
-        if self.coupled:
-            return jnp.diagonal(jax.jacfwd(self.noise, 1)(t, u, params))
-        return jax.jvp(lambda u: self.noise(t, u, params), (u,), (jnp.ones_like(u),))[1]
 
     def field(self, point: Point, orbit: Orbit) -> stages.Field:
-        """The drift in Stratonovich's sense, which a flow of the noise needs (Wong and Zakai, 1965).
-
-        For an Itô equation it is f_i - g_i (∂g_i / ∂u_i) / 2.
-        """
         drift = self.inner.field(point, orbit)
-        if self.system.model.calculus == "stratonovich":
-            return drift
-        return lambda t, u: drift(t, u) - self.noise(t, u, point.params) * self._slopes(t, u, point.params) / 2
+        return lambda t, u: self.noise.drift(drift(t, u), self.noise.at(t, point.params), u)
 
     def start(self, point: Point, orbit: Orbit) -> Orbit:
         system, orbit = self.system, self.inner.start(point, orbit)
@@ -122,7 +93,7 @@ class NoisyFlow(Wrapper[Plan]):
         plan, limits = self.recall(orbit), point.limits
         # Nearly every step ends in an increment. Its numbers are drawn here, outside that branch, so that the processor
         # can compute them while it steps the drift.
-        size = self.system.size * (1 + self.coupled)
+        size = self.noise.processes * (1 + self.noise.coupled)
         draws = randomness.normal(randomness.key(point), plan.number, size, self.system.dtype)
         rtol = jnp.where(plan.quiet, limits.rtol, larger(limits.rtol, limits.coarse_rtol))
         point = point._replace(limits=limits._replace(rtol=rtol), tangent_rtol=rtol)
@@ -132,10 +103,9 @@ class NoisyFlow(Wrapper[Plan]):
         pair = self.remember(moved, due=due), jnp.zeros_like(t)
         moved, volume = when(due <= 0, lambda pair: self._increment(point, draws, pair[0], t), pair)
         # Observers are told that retaking a step gains nothing, and that small turning points are only noise.
-        reach = jnp.abs(self.noise(t, moved.u, point.params)) / jnp.sqrt(self._rate(plan))
         segment = dataclasses.replace(
             segment,
-            point=point._replace(hysteresis=_HYSTERESIS * self.position(moved._replace(u=reach))),
+            point=point._replace(hysteresis=self._hysteresis(point, moved, t, self._rate(plan))),
             natural=jnp.where(self.recall(moved).quiet, segment.natural, jnp.inf),
             arc=segment.arc._replace(end=self.position(moved)),
             drift=segment.arc,
@@ -143,13 +113,17 @@ class NoisyFlow(Wrapper[Plan]):
         )
         return Step(segment, accurate, moved, stayed)
 
+    def _hysteresis(self, point: Point, orbit: Orbit, t: Array, rate: Array) -> Array:
+        reach = jnp.abs(strengths(self.noise.factors(t, orbit.u, point.params))) / jnp.sqrt(rate)
+        return _HYSTERESIS * self.position(orbit._replace(u=reach))
+
     def _increment(self, point: Point, draws: Array, orbit: Orbit, t: Array) -> tuple[Orbit, Array]:
         """The orbit after an increment, and the log growth of volume. The vectors' growth shows in the next step."""
-        plan, size = self.recall(orbit), self.system.size
+        plan, size = self.recall(orbit), self.noise.processes
         paths = [jnp.sqrt(plan.interval) * draws[:size]]
         # Noises that don't commute also feel the Lévy area of the path. A path in two legs, with this detour, has an
         # area of the right variance.
-        if self.coupled:
+        if self.noise.coupled:
             aside = jnp.sqrt(plan.interval / 2) * draws[size:]
             paths = [paths[0] / 2 + aside, paths[0] / 2 - aside]
         u, vectors, volume = orbit.u, orbit.vectors, jnp.zeros_like(t)
@@ -158,12 +132,8 @@ class NoisyFlow(Wrapper[Plan]):
             volume += growth
         # Noise that changes any vector changes the first, which is generic, so only that one is compared.
         quiet = plan.quiet & jnp.all(u == orbit.u) & jnp.all(vectors[0] == orbit.vectors[0])
-
-        def review(plan: Plan) -> Plan:
-            return self._review(point, plan, t, orbit.u, u, 1000 * draws[0] % 1)
-
-        later = when((plan.number < _WARMING) | (plan.number & (_REVIEW - 1) == 0), review, plan)
-        interval = later.usual if self.affine else self._clear_of_zero(point, t, u, later.usual)
+        later = self._reviewed(point, plan, t, orbit.u, u, draws[0])
+        interval = later.usual if self.noise.affine else self._clear_of_zero(point, t, u, later.usual)
         due = (plan.interval + interval) / 2
         later = later._replace(number=plan.number + 1, interval=interval, due=due, quiet=quiet)
         orbit = self.core.remember(orbit._replace(u=u, vectors=vectors), f=self.field(point, orbit)(t, u))
@@ -171,13 +141,16 @@ class NoisyFlow(Wrapper[Plan]):
 
     def _along(self, point: Point, t: Array, dw: Array, u: Array, vectors: Array) -> tuple[Array, Array, Array]:
         """Follow du/ds = g(u) `dw` from s = 0 to 1. Return the state, the vectors and the log growth of volume."""
+        g = self.noise.at(t, point.params)
 
         def field(_: Array, u: Array) -> Array:
-            return self.noise(t, u, point.params) * dw
+            return times(g(u), dw)
 
-        if not self.affine:
+        if not self.noise.affine:
             return explicit.attempt(self.of_noise, point, stages.Task(field, t, jnp.ones_like(t), u, vectors))[:3]
-        growth = self._slopes(t, u, point.params) * dw
+        if self.noise.shared:
+            return u + field(t, u), vectors, jnp.zeros_like(t)
+        growth = self.noise.slopes(g, u) * dw
         rise = jnp.expm1(growth)
         u += field(t, u) * jnp.where(growth == 0, 1, rise / growth)
         return u, tangents.each(lambda v: v + v * rise, vectors), jnp.sum(growth)
@@ -187,9 +160,15 @@ class NoisyFlow(Wrapper[Plan]):
 
         This applies to demographic noise, like g = sqrt(u), which is recognised by its infinite slope at zero.
         """
-        ends = ~jnp.isfinite(self._slopes(t, jnp.zeros_like(u), point.params))
-        strength = jnp.max(jnp.where(ends & (u != 0), jnp.abs(self.noise(t, u, point.params) / u), 0))
+        g = self.noise.at(t, point.params)
+        ends = ~jnp.isfinite(self.noise.slopes(g, jnp.zeros_like(u)))
+        strength = jnp.max(jnp.where(ends & (u != 0), jnp.abs(strengths(g(u)) / u), 0))
         return larger(smaller((_NEAR_ZERO / strength) ** 2, usual), _BRIEFEST * usual)
+
+    def _reviewed(self, point: Point, plan: Plan, t: Array, before: Array, after: Array, draw: Array) -> Plan:
+        """The plan after a review, if one is due."""
+        due = (plan.number < _WARMING) | (plan.number & (_REVIEW - 1) == 0)
+        return when(due, lambda plan: self._review(point, plan, t, before, after, 1000 * draw % 1), plan)
 
     def _review(self, point: Point, plan: Plan, t: Array, before: Array, after: Array, chance: Array) -> Plan:
         """Update the rates and choose the next intervals.
@@ -197,14 +176,15 @@ class NoisyFlow(Wrapper[Plan]):
         `before` and `after` are the states on the two sides of an increment, and `chance` is a random number in [0, 1).
         """
         system, limits, angles = self.system, point.limits, self.system.space.angles
+        g = self.noise.at(t, point.params)
 
         def jacobian(u: Array, v: Array) -> Array:
             return jax.jvp(lambda u: system.field(t, u, point.params), (u,), (v,))[1]
 
-        old, new = (jnp.stack([jacobian(u, plan.probe), self.noise(t, u, point.params)]) for u in (before, after))
+        old, new = (jnp.stack([jacobian(u, plan.probe), strengths(g(u))]) for u in (before, after))
         twice = jacobian(after, new[0])
         squared = jnp.max(jnp.abs(twice))
-        linear = jnp.sqrt(squared) + jnp.max(self._slopes(t, after, point.params) ** 2) / 2
+        linear = jnp.sqrt(squared) + jnp.max(self.noise.slopes(g, after) ** 2) / 2
         if angles.any():
             drift, spread = math.tau * system.space.turns(jnp.stack([system.field(t, after, point.params), new[1]]))
             linear = larger(linear, jnp.max(jnp.abs(drift) + spread * spread / 2))
@@ -215,10 +195,13 @@ class NoisyFlow(Wrapper[Plan]):
         probe = jnp.where(squared > system.tiny, twice / squared + system.eps * self._generic(), self._generic())
         plan = pick(jnp.isfinite(means.total(system)), plan._replace(rates=means, probe=probe), plan)
 
-        slowing = larger(plan.number.astype(system.dtype) / _STEADY, 1) ** (-1 / 3)
-        pace = slowing * (_COUPLED_PACE if self.coupled else _PACE)
+        pace = self._pace(plan.number.astype(system.dtype))
         longest = smaller(pace / self._rate(plan), limits.dtmax) / limits.caution
         return plan._replace(usual=smaller(longest * (1 - _JITTER * chance), _GROWTH * plan.usual))
+
+    def _pace(self, number: Array) -> Array:
+        """The longest interval after this `number` of them, in time constants."""
+        return larger(number / _STEADY, 1) ** (-1 / 3) * (_COUPLED_PACE if self.noise.coupled else _PACE)
 
     def _rate(self, plan: Plan) -> Array:
         return larger(plan.rates.total(self.system), self.system.tiny**0.25)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.model import Kick
-from jaxscan.point import Arc, Orbit, Point, Step, Wrapper, larger, pick, smaller, tangents, when
+from jaxscan.point import Arc, Orbit, Point, Step, System, Wrapper, larger, pick, smaller, tangents, when
 from jaxscan.point.dynamics import jumps, stages
 from jaxscan.point.dynamics.filippov import NOWHERE, HeldFlow, Mode, entry
 from jaxscan.point.dynamics.levels import CHECKED_AT, Levels, cubic_error, retake
@@ -58,16 +58,33 @@ class Change(NamedTuple):
     orbit: Orbit
     stretching: Array
     volume: Array
+    fired: Array  # See `Segment.fired`.
+
+
+def landed(system: System, orbit: Orbit, jump: jumps.Jump) -> Change:
+    """The orbit's state and tangents after a jump."""
+    vectors, factors = tangents.renormalise_singular(system, jax.vmap(jump.saltation)(orbit.vectors))
+    volume = system.zeros() + 1
+    if tangents.uses_volume(system):
+        images = jax.vmap(jump.saltation)(jnp.eye(system.size, dtype=system.dtype))
+        volume = jnp.prod(tangents.lengths(system, images))
+    return Change(orbit._replace(u=jump.u, vectors=vectors), factors, volume, jump.fired)
 
 
 class Switched(Wrapper[Switching]):
     overhead = 1
 
-    def _flow(self, point: Point, orbit: Orbit) -> HeldFlow:
-        return HeldFlow(self.system, self.system.switches, point, self.recall(orbit).mode)
+    @property
+    def _driven(self) -> bool:
+        """Whether another layer adds a past or noise. That layer gives the `drive`, and the orbit's way `across`."""
+        return self.system.traits.delayed or self.system.traits.noisy
+
+    def flow(self, point: Point, orbit: Orbit) -> HeldFlow:
+        drive = self.outermost.drive(point, orbit) if self._driven else None
+        return HeldFlow(self.system, self.system.switches, point, self.recall(orbit).mode, drive)
 
     def field(self, point: Point, orbit: Orbit) -> stages.Field:
-        return self._flow(point, orbit).field
+        return self.flow(point, orbit).field
 
     def modes(self, orbit: Orbit) -> Array:
         return self.recall(orbit).mode.near
@@ -78,7 +95,7 @@ class Switched(Wrapper[Switching]):
         f, _, modes, _ = switches.evaluate(t, u, point.params, lambda part, site, x: site.outcome(x))
         orbit, unheld = self.inner.start(point, orbit), Mode(modes, modes, zero + NOWHERE)
         h = self.core.recall(orbit).h
-        levels = HeldFlow(self.system, switches, point, unheld).measure(t, u, f, h)
+        levels = HeldFlow(self.system, switches, point, unheld).measure(t, u, f[: len(u)], h)
         for i, event in enumerate(self.system.model.events, switches.count - len(self.system.model.events)):
             if isinstance(event, Kick):
                 ready = modes[i] - 1
@@ -89,7 +106,7 @@ class Switched(Wrapper[Switching]):
         return self.remember(orbit, Switching(Mode(modes, modes, zero + NOWHERE), zero + jnp.inf, h, *[zero] * 6))
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
-        t, flow, memory = orbit.t + elapsed, self._flow(point, orbit), self.recall(orbit)
+        t, flow, memory = orbit.t + elapsed, self.flow(point, orbit), self.recall(orbit)
         natural = self.natural_step(point, orbit)
         before = flow.measure(t, orbit.u, self.core.recall(orbit).f, natural)
         longest = smaller(before.next_zero(_CLOSE * natural), smaller(memory.cut, longest))
@@ -97,7 +114,7 @@ class Switched(Wrapper[Switching]):
         flight = jnp.where(memory.usual > 0, larger(memory.usual, memory.flight), jnp.inf)
         longest = smaller(flight / (_STEPS_PER_FLIGHT * point.limits.caution), longest)
         segment, accurate, moved, stayed = self.inner.step(point, orbit, elapsed, longest, count)
-        h, change = segment.length, Change(moved, segment.stretching, jnp.ones_like(t))
+        h, change = segment.length, Change(moved, segment.stretching, jnp.ones_like(t), jnp.array(False))
         if self.system.switches.slides:
             change = when(flow.mode.slides, lambda change: self._project(flow, t + h, change, natural), change)
 
@@ -121,6 +138,7 @@ class Switched(Wrapper[Switching]):
             slopes=pick(due, Arc(still, still, still, still), segment.slopes or segment.arc.derivative()),
             stretching=change.stretching,
             volume=change.volume,
+            fired=change.fired,
             log_volume=jnp.where(due, 0, segment.log_volume),
             log_stretching=jnp.where(due, 0, segment.log_stretching),
         )
@@ -137,17 +155,13 @@ class Switched(Wrapper[Switching]):
         f, h, *_ = self.core.recall(change.orbit)
         h = jnp.where(jnp.all(f == 0) & self.system.traits.autonomous, natural, h)
         orbit = self.core.remember(change.orbit._replace(u=u, vectors=vectors), h=h)
-        return Change(orbit, change.stretching * factors, jnp.zeros_like(t))
+        return Change(orbit, change.stretching * factors, jnp.zeros_like(t), change.fired)
 
     def _jump(self, flow: HeldFlow, t: Array, orbit: Orbit, levels: Levels, natural: Array) -> tuple[Change, Ends]:
         """Take the next leg of the jump that is due."""
         system, memory = self.system, self.recall(orbit)
         jump = jumps.jump(flow, t, orbit.u, self.core.recall(orbit).f, levels, memory.legs)
-        vectors, factors = tangents.renormalise_singular(system, jax.vmap(jump.saltation)(orbit.vectors))
-        volume = jnp.ones_like(t)
-        if tangents.uses_volume(system):
-            images = jax.vmap(jump.saltation)(jnp.eye(system.size, dtype=system.dtype))
-            volume = jnp.prod(tangents.lengths(system, images))
+        change = self.outermost.across(flow, orbit, jump) if self._driven else landed(system, orbit, jump)
         counts = entry(jnp.asarray(levels.of_state, system.dtype), jump.level) > 0
         crowd = jnp.where(counts, jnp.where(memory.flight < _BRIEF * natural, memory.crowd + 1, 0), memory.crowd)
         chatters = counts & (crowd >= _CROWD) & (memory.flight <= _UNRESOLVED * jump.late)
@@ -160,10 +174,13 @@ class Switched(Wrapper[Switching]):
         trouble = jnp.where(blur >= _MOST_BLUR, Reason.COARSE_CLOCK, trouble)
         never, zero = jnp.full_like(t, jnp.inf), jnp.zeros_like(t)
         switching = Switching(jump.mode, never, memory.reach, flight, usual, crowd, trouble, blur, zero)
-        landed = self.core.remember(orbit._replace(u=jump.u, vectors=vectors), f=jump.f)
-        change, start, end = Change(self.remember(landed, switching), factors, volume), orbit.u, jump.u
+        moved = self.remember(self.core.remember(change.orbit, f=jump.f), switching)
+        # The first leg of a cascade that a kick sets off is only that kick.
+        change = change._replace(orbit=moved, fired=jump.fired & (counts | (memory.legs > 0)))
+        start, end = orbit.u, jump.u
         if jumps.may_cascade(system):
-            waiting = Change(self.remember(orbit, legs=memory.legs + 1), jnp.ones_like(factors), zero + 1)
+            unchanged = jnp.ones_like(change.stretching), zero + 1, change.fired
+            waiting = Change(self.remember(orbit, legs=memory.legs + 1), *unchanged)
             change, end = pick(jump.leg.later > 0, (waiting, jump.leg.end), (change, end))
             start = jnp.where(memory.legs > 0, jump.leg.start, start)
         return change, (self.position(orbit._replace(u=start)), self.position(orbit._replace(u=end)))
@@ -186,7 +203,7 @@ class Switched(Wrapper[Switching]):
         return self.inner.singular(orbit) & (self.recall(orbit).trouble == 0)
 
     def balanced(self, point: Point, orbit: Orbit) -> Array:
-        return self._flow(point, orbit).opposes(orbit.t, orbit.u) if self.system.switches.slides else jnp.array(False)
+        return self.flow(point, orbit).opposes(orbit.t, orbit.u) if self.system.switches.slides else jnp.array(False)
 
     def trouble(self, orbit: Orbit) -> Array:
         memory = self.recall(orbit)

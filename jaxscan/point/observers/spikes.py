@@ -4,9 +4,11 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxscan.model import Event, reset, trigger
 from jaxscan.point import Arc, Ending, Segment, System, Variable, events, larger, smaller, when
 from jaxscan.point.observers.counters import Zigzag
 from jaxscan.point.observers.signals import PRECISION, OfSignal
@@ -89,8 +91,26 @@ class Spikes(OfSignal[Firing]):
             armed = state.armed | (level.start < -margin)
             state = state._replace(armed=armed, since=state.since + length, keep=found.keep)
             fire = functools.partial(self._fire, segment, (1 - found.at) * length)
-            state = when(armed & (found.passed | cut_off), fire, state)
+            spikes = armed & (found.passed | cut_off)
+            if segment.system.traits.noisy and segment.system.traits.resets:
+                spikes = jnp.where(segment.rough, self._under_noise(segment, level, margin, spikes), spikes)
+            state = when(spikes, fire, state)
         return state
+
+    def _under_noise(self, segment: Segment, level: Arc, margin: Array, rises: Array) -> Array:
+        """Noise takes a signal through any level many times. So where a reset would end the spike, only that counts.
+
+        Such a reset has a condition that reads the signal, and takes it from its threshold to below that.
+        """
+        model, params, u, t = segment.system.model, segment.point.params, segment.arc.start, segment.system.zeros()
+        signal = functools.partial(self.value, segment)
+        threshold = self.level(segment, self.request.options["threshold"])
+        gradient, awaits = jax.jacfwd(signal)(u), jnp.array(False)
+        for event in (event for event in model.events if isinstance(event, Event)):
+            reads = jax.jvp(functools.partial(trigger, model, event, t, params=params), (u,), (gradient,))[1] != 0
+            awaits |= reads & (signal(reset(model, event, t, u, params)) < threshold)
+        cut_off = segment.fired & (level.start > -margin) & (level.end < smaller(level.start, 0))
+        return jnp.where(awaits, cut_off, rises)
 
     def _above_threshold(self, segment: Segment, arc: Arc) -> Arc:
         """An angle passes its threshold once in each turn."""
