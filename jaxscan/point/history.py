@@ -75,15 +75,21 @@ class Ring(NamedTuple):
         """Whether it needs more room. Nothing is lost yet: tiling its rows gives a larger ring of the same curve."""
         return self.newest - self.oldest >= len(self.rows) - 4
 
-    def drafting(self, piece: Piece) -> "Ring":
-        """The ring with this piece after its newest. It counts only once `newest` is raised."""
-        return self._replace(rows=_put(self.rows, self.newest + 1, piece))
+    def drafting(self, piece: Piece, later: Array | int = 1) -> "Ring":
+        """The ring with this piece `later` rows after its newest. It counts only once `newest` is raised."""
+        return self._replace(rows=_put(self.rows, self.newest + later, piece))
 
     def pieces(self, numbers: Array) -> Piece:
         return Piece.of(self._take(numbers, self.rows.shape[1]))
 
     def piece(self, number: Array) -> Piece:
         return Piece(*(part[0] for part in self.pieces(number[None])))
+
+    def paces(self, numbers: Array) -> Array:
+        return self._take(numbers, 2)[:, 1]
+
+    def begins(self, numbers: Array) -> Array:
+        return self._take(numbers, 1)[:, 0]
 
     def _take(self, numbers: Array, columns: int) -> Array:
         places = numbers[:, None] & (len(self.rows) - 1)
@@ -95,7 +101,7 @@ class Ring(NamedTuple):
         def halve(now: tuple[Array, Array]) -> tuple[Array, Array]:
             count, first = now
             middle = first + (count >> 1)
-            return count - (count >> 1), jnp.where(self._take(middle, 1)[:, 0] > times, first, middle)
+            return count - (count >> 1), jnp.where(self.begins(middle) > times, first, middle)
 
         whole = self.newest - self.oldest + 1, jnp.full(len(times), self.oldest)
         return jax.lax.while_loop(lambda now: now[0] > 1, halve, whole)[1]

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from jaxscan.model import Model, Section
 from jaxscan.point import STEPPERS, Dynamics, System, Wrapper
-from jaxscan.point.dynamics import delayed, maps, noisy_flows, noisy_jumps, noisy_maps, odes, pulsed, solvers, switched
+from jaxscan.point.dynamics import delayed, echoes, maps, noisy_flows, noisy_jumps, noisy_maps, odes, pulsed, solvers, switched
 from jaxscan.switches import Switches
 from jaxscan.traits import Counted, Traits
 
 # Each wrapper, the innermost first, with a test of whether a model and its switches need it.
 WRAPPERS: dict[type[Wrapper], Callable[[Model, Switches | None], object]] = {
-    delayed.Delayed: lambda model, switches: model.delays,
+    delayed.Delayed: lambda model, switches: model.delays and not switches,
+    echoes.Echoes: lambda model, switches: model.delays and switches,
     switched.Switched: lambda model, switches: switches and switches.count,
     pulsed.Pulsed: lambda model, switches: switches and switches.pulses,
     noisy_flows.NoisyFlow: lambda model, switches: model.noise and not switches,

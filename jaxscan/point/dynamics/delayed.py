@@ -7,6 +7,7 @@ segment that is cut short for an event or a sample uses up no row of the ring.
 See `history_tangents.py` for the tangent vectors, and for which of them are called trailing.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -79,7 +80,7 @@ class Delayed(Wrapper[History]):
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
         """Attempt a new piece if the present has reached the front. Then return up to `longest` of the newest piece."""
-        system, own, h = self.system, self.recall(orbit), self.natural_step(point, orbit)
+        system, own, h = self.system, self.recall(orbit), self._next_length(point, orbit)
         trial, attempts = self._attempt(point, orbit, orbit.t + elapsed, h), own.ahead <= 0
         piece, ahead = pick(attempts, (trial.piece, h), (own.ring.piece(own.ring.newest), own.ahead))
         # A new piece is judged at its end. If only a part of it is wanted, the next call returns that part.
@@ -125,6 +126,17 @@ class Delayed(Wrapper[History]):
         trails = jnp.any(own.frame.trailing & own.frame.live)
         return jnp.where(trails, smaller(system.lag(point.params) / _STEPS_PER_DELAY, h), h)
 
+    def _next_length(self, point: Point, orbit: Orbit) -> Array:
+        return self.natural_step(point, orbit)
+
+    def _equations(self, point: Point, orbit: Orbit) -> Callable[[Array, Array, Array], Array]:
+        """The field as a function of (t, u, past)."""
+        return lambda t, u, past: self.system.field(t, u, point.params, past)
+
+    def _rows(self, orbit: Orbit, ring: Ring, times: Array) -> Array:
+        """The rows that the equations read at these times, of which there is one for each delay in each stage."""
+        return ring.find(times)
+
     def _attempt(self, point: Point, orbit: Orbit, t: Array, h: Array) -> Trial:
         """Try a step of length `h`.
 
@@ -138,14 +150,14 @@ class Delayed(Wrapper[History]):
         ring, tableau = own.ring._replace(newest=own.ring.newest + own.drafted), solver.tableau
         nodes = np.append(0, tableau.c).astype(system.dtype)
         later = (h * nodes[:, None] - delays).ravel()
-        numbers = ring.find(own.front + later)
+        numbers, field = self._rows(orbit, ring, own.front + later), self._equations(point, orbit)
         pasts = self._unturned(own, ring.pieces(numbers).at(own.front, later)).reshape(len(nodes), -1, *self._shape)
         guesses = self._unturned(own, ring.piece(ring.newest).at(own.front, h * nodes))
         unit = own.frame.units if system.size > 1 else 1
 
         @jax.jit
         def rates(t: Array, y: Array, past: Array) -> Array:
-            f, linear = jax.linearize(lambda u, past: system.field(t, u, point.params, past), y[0], past[:, 0])
+            f, linear = jax.linearize(lambda u, past: field(t, u, past), y[0], past[:, 0])
 
             def scaled(v: Array, past: Array) -> Array:
                 return linear(v * unit, past * unit) / unit
@@ -241,7 +253,8 @@ class Delayed(Wrapper[History]):
         old, new = (jnp.vstack([each.u, each.vectors]) for each in (before, after))
 
         def change(piece: Piece) -> Piece:
-            terms, begin, length = piece.terms.reshape(-1, *self._shape), piece.begin - own.front, 1 / piece.pace
+            terms, begin = piece.terms.reshape(-1, *self._shape), piece.begin - own.front
+            length = jnp.where(piece.pace == 0, 0, 1 / piece.pace)  # A row with no pace marks a jump.
 
             def revive(vectors: Array) -> Array:
                 fresh = Piece.through(begin, length, fresh_vectors(begin + own.ahead, length))

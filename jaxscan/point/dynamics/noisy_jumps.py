@@ -66,6 +66,7 @@ class Flights(NamedTuple):
 
 class Path(NamedTuple):
     slope: Array  # dW/dt in the present interval.
+    offset: Array  # The mean distance of the true W from the straight one. It only corrects time averages.
     signs: Array  # b.
     aimed: Array  # The path heads for the zero of a level.
     flights: Flights
@@ -114,7 +115,7 @@ class NoisyJumps(NoisyFlow):
         system, zero, still = self.system, self.system.zeros(), self.system.zeros(self.noise.processes)
         flights, gates = Flights(zero, zero, system.zeros(3)), zero + len(system.model.events)
         orbit = self.remember(super().start(point, orbit), due=zero)
-        return self.paths.remember(orbit, Path(still, still, jnp.array(False), flights, gates))
+        return self.paths.remember(orbit, Path(still, still, still, jnp.array(False), flights, gates))
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
         t, limits, quiet = orbit.t + elapsed, point.limits, self.recall(orbit).quiet
@@ -132,7 +133,7 @@ class NoisyJumps(NoisyFlow):
 
         g = self._factors(self.flow(point, orbit).equations, t)
         aside, bend = jax.jvp(lambda u: times(g(u), path.signs), (orbit.u,), (times(g(orbit.u), path.signs),))
-        scatter = plan.interval / 12 * bend, jnp.sqrt(plan.interval / 6) * aside
+        scatter = times(g(orbit.u), path.offset) + plan.interval / 12 * bend, jnp.sqrt(plan.interval / 6) * aside
         rate = larger(self._rate(plan), 1 / (_PER_FLIGHT * plan.usual))
         segment = dataclasses.replace(
             segment,
@@ -162,18 +163,18 @@ class NoisyJumps(NoisyFlow):
         bridges = self._bridges(flow, t, u, h, whole, 2 * levels.margin)
         reached = bridges.reach_zero(chances)
 
-        def aim(_: Any) -> tuple[Array, Array]:
+        def aim(_: Any) -> tuple[Array, Array, passages.Bridges]:
             normals, across = jnp.split(draw(randomness.normal, count + m, _PASSAGE), [count])
             shares = bridges.shares(normals, draw(randomness.uniform, count, _SHARES))
             return bridges.first(jnp.where(reached, shares, 1), whole, across)
 
         aimed = jnp.any(reached)
-        share, wiener = when(aimed, aim, (jnp.ones_like(h), whole))
+        share, wiener, bridges = when(aimed, aim, (jnp.ones_like(h), whole, bridges))
         due, quiet = jnp.where(aimed, _OVERTIME * share * h, h), plan.quiet & jnp.all((shove == 0) & (turn == 0))
         later = later._replace(number=plan.number + 1, interval=share * h, due=due, quiet=quiet)
         signs = jnp.where(tosses < 0.5, -1, jnp.ones_like(tosses))
-        new = self.remember(orbit, later)
-        new = self.paths.remember(new, slope=wiener / (share * jnp.sqrt(h)), signs=signs, aimed=aimed)
+        slope, offset = wiener / (share * jnp.sqrt(h)), jnp.sqrt(share * h) * bridges.repulsion()
+        new = self.paths.remember(self.remember(orbit, later), slope=slope, offset=offset, signs=signs, aimed=aimed)
         step = jnp.where(path.aimed, larger(core.h, h), core.h)
         return pick(jnp.any(levels.passed), orbit, self.core.remember(new, f=self.field(point, new)(t, u), h=step))
 

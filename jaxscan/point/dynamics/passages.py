@@ -39,8 +39,8 @@ class Bridges(NamedTuple):
         ratio = jnp.where(chances * (root + end) <= root, root, end * (end / root))  # It is a / x.
         return larger(self.start / (self.start + ratio), _EARLIEST)
 
-    def first(self, shares: Array, whole: Array, normals: Array) -> tuple[Array, Array]:
-        """The least of the `shares`, and the Wiener processes at that time.
+    def first(self, shares: Array, whole: Array, normals: Array) -> tuple[Array, Array, "Bridges"]:
+        """The least of the `shares`, the Wiener processes at that time, and the bridges up to then.
 
         They are `whole` at the interval's end, and both are in standard deviations of that. Along the level's gradient
         they have whatever value makes the level zero. Across it they are a free bridge, which the `normals` sample.
@@ -50,4 +50,17 @@ class Bridges(NamedTuple):
         line = jnp.sum(jnp.where(chosen, self.start + share * (self.end - self.start), 0))
         free, variance = jnp.sqrt(share * (1 - share)) * normals, jnp.sum(gradient * gradient)
         excess = jnp.where(variance > 0, (line + jnp.sum(gradient * free)) / variance, 0)
-        return share, share * whole + free - excess * gradient
+        detour = free - excess * gradient
+        ends = self.start + share * (self.end - self.start) + jnp.sum(self.gradients * detour, axis=1)
+        return share, share * whole + detour, Bridges(self.start, larger(ends, 0), jnp.sqrt(share) * self.gradients)
+
+    def repulsion(self) -> Array:
+        """The Wiener processes' mean distance from their straight path, if no level reaches zero before its end.
+
+        Such a level is a Bessel bridge. With x = 2 a b / V and y = (a + b) / sqrt(2 V), its time average exceeds
+        (a + b) / 2 by sqrt(π V / 8) erfcx(y) x / (exp(x) - 1).
+        """
+        x, y = 2 * self.start * self.end / self.variances, (self.start + self.end) / jnp.sqrt(2 * self.variances)
+        erfcx = np.pi**0.5 / ((np.pi - 1) * y + jnp.sqrt(y * y + np.pi))  # To within 1.2 %.
+        excess = jnp.sqrt(np.pi / 8 / self.variances) * erfcx * jnp.where(x > 0, x / jnp.expm1(x), 1)
+        return jnp.sum(jnp.where(excess < jnp.inf, excess, 0)[:, None] * self.gradients, axis=0)
