@@ -127,7 +127,6 @@ def test_bad_delays_are_refused():
         ({"delays": [-1.0]}, r"delays\[0\]"),
         ({"delays": lambda p: p.tau}, "must be a list"),
         ({"noise": lambda t, u, p: u}, "not both"),
-        ({"events": [js.Event(lambda t, u, p: u[0], lambda t, u, p: u)]}, "can't have events"),
     ]:
         with pytest.raises(js.JaxscanError, match=message):
             dataclasses.replace(linear, **changes)

@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 
 from jaxscan.model import Model, Section
 from jaxscan.point import STEPPERS, Dynamics, System, Wrapper
-from jaxscan.point.dynamics import delayed, echoes, maps, noisy_flows, noisy_jumps, noisy_maps, odes, pulsed, solvers, switched
+from jaxscan.point.dynamics import (
+    delayed,
+    echoes,
+    maps,
+    noisy_flows,
+    noisy_jumps,
+    noisy_maps,
+    odes,
+    pulsed,
+    solvers,
+    switched,
+)
 from jaxscan.switches import Switches
 from jaxscan.traits import Counted, Traits
 

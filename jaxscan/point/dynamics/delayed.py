@@ -190,7 +190,10 @@ class Delayed(Wrapper[History]):
         errors are measured against the vector's present size, which may be far smaller than its past.
         """
         system, own, limits, n = self.system, self.recall(orbit), point.limits, self.system.size
-        vectors, lengths = tangents.orthonormalise(jnp.hstack([*samples, *(ASIDE * x for x in riders)])[1:])
+        rows = jnp.hstack([*samples, *(ASIDE * x for x in riders)])[1:]
+        if system.switched:  # A reset may make two vectors equal at all samples. Rounding must not pass for the rest.
+            rows = jnp.hstack([jnp.diag(system.eps ** (2 / 3) * jnp.max(jnp.abs(rows), axis=1)), rows])
+        vectors, lengths = tangents.orthonormalise(rows)
         *of_vectors, slopes = jnp.split(vectors[:, -3 * n :] / ASIDE, 3, axis=1)
         rtol = limits.rtol if point.tangent_rtol is None else point.tangent_rtol
         rtol = jnp.where(own.frame.trailing, larger(smaller(_LOOSER * limits.rtol, _LOOSEST), rtol), rtol)

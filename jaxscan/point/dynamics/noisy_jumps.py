@@ -28,6 +28,7 @@ from jaxscan.point import Orbit, Point, Step, larger, pick, randomness, smaller,
 from jaxscan.point.dynamics import jumps, noisy_saltation, passages, stages
 from jaxscan.point.dynamics.diffusion import Factors, times
 from jaxscan.point.dynamics.filippov import Drive, HeldFlow
+from jaxscan.point.dynamics.levels import Levels
 from jaxscan.point.dynamics.noisy_flows import NoisyFlow
 from jaxscan.point.dynamics.switched import Change, landed
 from jaxscan.point.interfaces import Layer
@@ -37,6 +38,8 @@ _STEADY = 4_000_000  # In intervals. After more, they shrink as those of `NoisyF
 _PER_FLIGHT = 12  # The fewest intervals in the usual time between two events, which is a flight.
 _MEMORY = 8  # In flights. The usual flight is an exponential moving average with this memory.
 _OVERTIME = 1.3  # A path that heads for a zero may last this multiple of its time, since the orbit is not straight.
+_APPROACH = 0.7  # An interval is at most this share of the time in which the drift would reach a surface,
+_LAST = 1 / 16  # but it need not be under this share of the usual one.
 _FURTHEST = 2  # In standard deviations. A level's noise is measured at most this far from the predicted path.
 # Two relative standard errors of the rate of events. Between them, the orbit goes on to a longer window. Beyond the
 # second, events are too rare for that to help.
@@ -70,7 +73,7 @@ class Path(NamedTuple):
     signs: Array  # b.
     aimed: Array  # The path heads for the zero of a level.
     flights: Flights
-    gates: Array  # See `noisy_saltation.py`.
+    gates: noisy_saltation.Gates
 
 
 class Paths(Layer[Path]):
@@ -113,7 +116,8 @@ class NoisyJumps(NoisyFlow):
 
     def start(self, point: Point, orbit: Orbit) -> Orbit:
         system, zero, still = self.system, self.system.zeros(), self.system.zeros(self.noise.processes)
-        flights, gates = Flights(zero, zero, system.zeros(3)), zero + len(system.model.events)
+        flights = Flights(zero, zero, system.zeros(3))
+        gates = noisy_saltation.Gates(zero + len(system.model.events), zero)
         orbit = self.remember(super().start(point, orbit), due=zero)
         return self.paths.remember(orbit, Path(still, still, still, jnp.array(False), flights, gates))
 
@@ -157,9 +161,11 @@ class NoisyJumps(NoisyFlow):
         chances, tosses = jnp.split(draw(randomness.uniform, count + m, _CHANCES), [count])
         shove, turn = jax.jvp(lambda u: times(g(u), whole), (u,), (orbit.vectors[0],))
         flight = larger(path.flights.present, path.flights.usual) / (_PER_FLIGHT * point.limits.caution)
-        h = smaller(plan.usual, larger(flight, system.eps**0.5 * plan.usual))
+        flight = jnp.where(flight > 0, flight, plan.usual)
+        h = self._short_of_surfaces(flow, t, u, levels, smaller(flight, plan.usual))
         h = h if self.noise.affine else self._clear_of_zero(point, t, u, h)
-        later = self._reviewed(point, plan._replace(interval=h), t, u, u + jnp.sqrt(h) * shove, whole[0])
+        plan = plan._replace(interval=h, usual=smaller(plan.usual, _PER_FLIGHT * flight))
+        later = self._reviewed(point, plan, t, u, u + jnp.sqrt(h) * shove, whole[0])
         bridges = self._bridges(flow, t, u, h, whole, 2 * levels.margin)
         reached = bridges.reach_zero(chances)
 
@@ -178,6 +184,22 @@ class NoisyJumps(NoisyFlow):
         step = jnp.where(path.aimed, larger(core.h, h), core.h)
         return pick(jnp.any(levels.passed), orbit, self.core.remember(new, f=self.field(point, new)(t, u), h=step))
 
+    def _gradients(self, flow: HeldFlow, t: Array, u: Array) -> Array:
+        """The derivative of each level, in a row, with respect to each Wiener process."""
+        factors, units = self._factors(flow.equations, t)(u), np.eye(self.noise.processes, dtype=u.dtype)
+        return jax.vmap(lambda unit: flow.rates(t, u, 0, times(factors, unit)), out_axes=1)(units)
+
+    def _short_of_surfaces(self, flow: HeldFlow, t: Array, u: Array, levels: Levels, h: Array) -> Array:
+        """Shorten the intervals as the drift nears a surface, until the noise dominates them.
+
+        Noise that acts on a level through another variable is not in its bridge. It would bias the path on which an
+        event ends the interval, in proportion to that interval.
+        """
+        speeds = -flow.rates(t, u, 1, self._straight(flow.equations, t, self.system.zeros(self.noise.processes))(u))
+        diffusive = jnp.sum((self._gradients(flow, t, u) / speeds[:, None]) ** 2, axis=1)
+        spans = jnp.where(levels.of_state & (speeds > 0), larger(_APPROACH * levels.value / speeds, diffusive), h)
+        return larger(smaller(jnp.min(spans), h), _LAST * h)
+
     def _bridges(self, flow: HeldFlow, t: Array, u: Array, h: Array, whole: Array, margin: Array) -> passages.Bridges:
         """Predict the levels over an interval by the midpoint rule. A level is passed once it is below -`margin`.
 
@@ -188,8 +210,7 @@ class NoisyJumps(NoisyFlow):
         end = u + h * self._straight(flow.equations, now, slope)(middle)
 
         def gradients(u: Array) -> Array:
-            units = np.eye(self.noise.processes, dtype=u.dtype)
-            found = jnp.sqrt(h) * jax.vmap(lambda unit: flow.rates(now, u, 0, times(g(u), unit)), out_axes=1)(units)
+            found = jnp.sqrt(h) * self._gradients(flow, now, u)
             return jnp.where(jnp.abs(found) > margin[:, None], found, 0)
 
         ends = flow.levels(t, u) + margin, flow.levels(t + h, end) + margin

@@ -7,14 +7,15 @@ both sides in the saltation of `jumps.py`. With the reset R, there are three cas
 - The noise moves the level. Then T is of the order δ², so the drift drops out, and only the direction G z counts. The
   law of the displacement is right too: along the level's gradient it is fixed, and across it, it is Cauchy's.
 - It doesn't, and the jump commutes with the noise: R_u G before it is G after it. Then the noise cancels.
-- Neither holds. Then T is of the order δ, and the neighbour ends at a distance of the order sqrt(δ). No exponent exists.
+- Neither holds. Then T is of the order δ, and the distance becomes of the order sqrt(δ). No exponent exists.
 
 The exception is a gate, such as a refractory time in which the noise is off. A jump of the first kind closes it with a
 lag of the order δ², and one of the third opens it and turns that lag back into δ. So both are taken with the same small
-T, which cancels. `gates` counts those that are closed.
+T, which cancels.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,11 +24,18 @@ from jaxscan.point import pick, smaller
 from jaxscan.point.dynamics.filippov import HeldFlow, entry
 from jaxscan.point.dynamics.jumps import Crossing, Jump
 
+_STALE = 100  # T is renewed only if it is off by over this factor, since a change within a closed gate is an error.
+
+
+class Gates(NamedTuple):
+    closed: Array  # How many are. Any may be at the start.
+    brief: Array  # T.
+
 
 def adjust(
-    flow: HeldFlow, jump: Jump, shove: Callable[[HeldFlow, Array], Array], interval: Array, gates: Array
-) -> tuple[Crossing, Array, Array]:
-    """The crossing with noise, the new count of `gates`, and whether exponents exist. `shove` gives G z at a state."""
+    flow: HeldFlow, jump: Jump, shove: Callable[[HeldFlow, Array], Array], interval: Array, gates: Gates
+) -> tuple[Crossing, Gates, Array]:
+    """The crossing with noise, the `gates` after it, and whether exponents exist. `shove` gives G z at a state."""
     system, crossing, (there, after) = flow.system, jump.crossing, jump.crossing.states
     shoves = shove(flow, there), shove(flow.having(jump.mode), after)
 
@@ -43,8 +51,10 @@ def adjust(
     closes = (diffuses | ~shifts) & differ(shove(flow, after), shoves[1])
 
     # All velocities are multiplied by sqrt(T), and so is that of the clock.
-    root = jnp.where(opens | closes, system.eps ** (1 / 3) * jnp.sqrt(interval), 0)
+    (closed, brief), suited = gates, system.eps ** (2 / 3) * interval
+    brief = jnp.where((brief < _STALE * suited) & (suited < _STALE * brief), brief, suited)
+    root = jnp.where(opens | closes, jnp.sqrt(brief), 0)
     clock, shoves = pick(diffuses | opens, (root, shoves), (jnp.ones_like(root), (0, 0)))
     velocities = clock * crossing.velocities[0] + shoves[0], clock * crossing.velocities[1] + shoves[1]
-    left = jnp.where(opens & (gates > 0), gates - 1, smaller(gates + closes, len(system.model.events)))
-    return crossing._replace(velocities=velocities, clock=clock), left, ~opens | (gates > 0)
+    left = jnp.where(opens & (closed > 0), closed - 1, smaller(closed + closes, len(system.model.events)))
+    return crossing._replace(velocities=velocities, clock=clock), Gates(left, brief), ~opens | (closed > 0)
