@@ -157,6 +157,8 @@ class Frame(NamedTuple):
         credit = smaller(self.credit + grown[0] + _FASTEST * rate * time, _PATIENCE)
         frame = self._replace(rate=rate, credit=jnp.where(self.live & self.trailing, larger(credit, 0), self.credit))
         frame = frame._keeping(_distinct(system, triangles[0]))
+        if system.switched:  # A reset can wipe a vector out. What rounding leaves of it must not be followed.
+            frame = frame._keeping(~(grown[0] - grown[0, 0] < np.log(system.eps) / 2))
         marks = ASIDE**2 * jnp.exp(logs[0])
         matrix = tangents.orthonormalise(jnp.hstack([triangles[0], jnp.diag(marks)]))[0][:, system.rank :] / marks
         return frame._replace(logs=logs, grown=jnp.where(frame.live, grown, -jnp.inf)), matrix

@@ -210,4 +210,5 @@ class Switched(Wrapper[Switching]):
 
     def trouble(self, orbit: Orbit) -> Array:
         memory = self.recall(orbit)
-        return jnp.where((memory.trouble == 0) & (memory.crowd >= _CROWD), Reason.CHATTER, memory.trouble)
+        own = jnp.where((memory.trouble == 0) & (memory.crowd >= _CROWD), Reason.CHATTER, memory.trouble)
+        return jnp.where(own > 0, own, self.inner.trouble(orbit))
