@@ -75,9 +75,9 @@ class Ring(NamedTuple):
         """Whether it needs more room. Nothing is lost yet: tiling its rows gives a larger ring of the same curve."""
         return self.newest - self.oldest >= len(self.rows) - 4
 
-    def drafting(self, piece: Piece, later: Array | int = 1) -> "Ring":
-        """The ring with this piece `later` rows after its newest. It counts only once `newest` is raised."""
-        return self._replace(rows=_put(self.rows, self.newest + later, piece))
+    def drafting(self, piece: Piece) -> "Ring":
+        """The ring with this piece after its newest. It counts only once `newest` is raised."""
+        return self._replace(rows=_put(self.rows, self.newest + 1, piece))
 
     def pieces(self, numbers: Array) -> Piece:
         return Piece.of(self._take(numbers, self.rows.shape[1]))

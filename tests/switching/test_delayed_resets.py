@@ -45,7 +45,7 @@ def cycle(gain, tau, guess):
         return response(gain, tau, period, multiplier, 1) - response(gain, tau, period, 1, 1)
 
     roots = {}
-    for start in np.outer([0.03, 0.1, 0.25, 0.5], np.exp(1j * np.linspace(0.01, 3.13, 7))).ravel():
+    for start in np.outer([0.02, 0.1, 0.4, 0.6], np.exp(1j * np.linspace(0.01, 3.13, 7))).ravel():
         root = optimize.newton(characteristic, start, x1=1.01 * start, disp=False, tol=1e-12)
         if abs(characteristic(root)) < 1e-6:
             roots |= {np.round(x, 5): np.log(abs(x)) / period for x in (root, root.conjugate())}
@@ -54,13 +54,13 @@ def cycle(gain, tau, guess):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_neuron_with_delayed_feedback_has_its_floquet_exponents(engine):
-    gains, delays = [0.5, 0.5, -0.4, 0.5], [1.0, 1.7, 1.0, 0.0]
-    result = at_points(neuron, {"gain": gains, "tau": delays}, engine=engine, exponents=3)
+    gains, delays = [0.5, 0.5, -0.4, 0.5], [3.0, 1.7, 1.0, 0.0]
+    result = at_points(neuron, {"gain": gains, "tau": delays}, engine=engine)
     assert labels(result) == ["periodic"] * 4
     for i, guess in enumerate([0.8, 0.8, 1.5]):
         period, exponents = cycle(gains[i], delays[i], guess)
         np.testing.assert_allclose(result.cycle_time[i], period, rtol=1e-6)
-        np.testing.assert_allclose(result.lyapunov[i], exponents[:3], atol=1e-4)
+        np.testing.assert_allclose(result.lyapunov[i, :3], exponents[:3], atol=1e-4)
     np.testing.assert_allclose(result.cycle_time[3], 2 * np.log(1.5), rtol=1e-6)
 
 

@@ -100,7 +100,7 @@ def test_an_adaptive_neuron_agrees_with_two_copies_in_independent_code():
     assert result.s_rate[6] > 0
     errors = np.hypot(known["exponent_error"], result.lyapunov_error[:6, 0])
     assert np.all(np.abs(result.lyapunov[:6, 0] - known["exponent"]) < 4 * errors + 0.002)
-    # The reference ran 6 times as long, so one of our standard errors is 2.5 of its own.
+    # The reference ran 6 times as long, so the error of the difference is 2.7 of its own.
     assert np.all(np.abs(result.s_rate[:6] - known["rate"]) < 4 * 2.7 * known["rate_error"])
     np.testing.assert_allclose(result.square_of_v[:6], known["mean_square"], rtol=0.02)
 

@@ -79,7 +79,17 @@ class Delayed(Wrapper[History]):
         return self.remember(self.core.remember(orbit, h=h), own)
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
-        """Attempt a new piece if the present has reached the front. Then return up to `longest` of the newest piece."""
+        step, draft = self._advance(point, orbit, elapsed, longest)
+        return self._written(orbit, step, draft)
+
+    def _written(self, orbit: Orbit, step: Step, piece: Piece) -> Step:
+        """The step from `orbit`, with this piece in the next row. The engines copy a ring that is written twice."""
+        rows = self.recall(orbit).ring.drafting(piece).rows
+        moved, stayed = (self.remember(each, ring=self.recall(each).ring._replace(rows=rows)) for each in step[2:])
+        return step._replace(moved=moved, stayed=stayed)
+
+    def _advance(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array) -> tuple[Step, Piece]:
+        """Attempt a new piece if the present has reached the front. Then take up to `longest` of the newest piece."""
         system, own, h = self.system, self.recall(orbit), self._next_length(point, orbit)
         trial, attempts = self._attempt(point, orbit, orbit.t + elapsed, h), own.ahead <= 0
         piece, ahead = pick(attempts, (trial.piece, h), (own.ring.piece(own.ring.newest), own.ahead))
@@ -95,7 +105,7 @@ class Delayed(Wrapper[History]):
         factor = stepsize.step_factor(solvers.order(system.solver), errors[0])
         factor = jnp.where(passes | ~(errors[0] <= 1), factor, jnp.where(own.drafted, _RETRY, 1))
 
-        ring = own.ring.drafting(trial.piece)
+        ring = own.ring
         kept = own._replace(
             ring=ring._replace(oldest=jnp.where(attempts, trial.oldest, ring.oldest), newest=ring.newest + passes),
             front=jnp.where(passes, own.front + h, own.front),
@@ -115,7 +125,7 @@ class Delayed(Wrapper[History]):
             return self._past(point, own, share * length - own.ahead, piece)
 
         segment = Segment(system, point, elapsed, length, 1 / piece.pace, arc, jnp.ones_like(lengths), past=past)
-        return Step(segment, ~attempts | (passes & (length == h)), moved, stayed)
+        return Step(segment, ~attempts | (passes & (length == h)), moved, stayed), trial.piece
 
     def natural_step(self, point: Point, orbit: Orbit) -> Array:
         """Cap the step so that it ends on the next kink. The start is a kink, and recurs at multiples of each delay."""

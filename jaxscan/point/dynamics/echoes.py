@@ -49,6 +49,7 @@ class Marks(NamedTuple):
     passed: Array  # For each delay, the row of the last mark whose echo has come.
     coming: Array  # The same for the next.
     new: Mark
+    draft: Piece | None = None  # An attempted piece. It waits here only until `Echoes.marked` ends the step.
 
 
 class Queue(Layer[Marks]):
@@ -71,7 +72,7 @@ class Echoes(Delayed):
         return lambda t, u, past: held(t, jnp.append(u, past))
 
     def _rows(self, orbit: Orbit, ring: Ring, times: Array) -> Array:
-        passed, coming, _ = self.queue.recall(orbit)
+        passed, coming, *_ = self.queue.recall(orbit)
         first = jnp.minimum(jnp.minimum(passed + 1, ring.newest), coming - 1)
         return jnp.clip(ring.find(times).reshape(-1, len(passed)), first, coming - 1).ravel()
 
@@ -100,24 +101,24 @@ class Echoes(Delayed):
         natural, wait, pasts = self.natural_step(point, orbit), jnp.min(waits), self._pasts(point, orbit)
         rounding = 16 * system.eps * (own.front + system.lag(point.params))
         due = (own.ahead <= 0) & (wait <= rounding + system.eps ** (2 / 3) * natural)
-        segment, accurate, moved, stayed = super().step(point, orbit, elapsed, longest, count)
+        (segment, accurate, moved, stayed), draft = self._advance(point, orbit, elapsed, longest)
         # A piece that ended on an echo says nothing against a longer one.
         ring, h = self.recall(stayed).ring, self.core.recall(stayed).h
         h = jnp.where((wait < natural) & (ring.newest > own.ring.newest), larger(h, natural), h)
         moved, stayed = (self.core.remember(each, h=h) for each in (moved, stayed))
 
-        same = self.remember(orbit, ring=own.ring._replace(rows=ring.rows), drafted=jnp.array(False))
+        same = self.remember(orbit, drafted=jnp.array(False))
         first = np.arange(len(waits)) == jnp.argmin(waits)
         moved = when(due, lambda _: self._echo(point, same, orbit.t + elapsed, pasts, first), moved)
         u, still = self.position(orbit), jnp.zeros_like(orbit.u)
         shown = segment.length, segment.natural, segment.arc
         length, natural, arc = pick(due, (0, natural, Arc(u, u, still, still)), shown)
         segment = dataclasses.replace(segment, length=length, natural=natural, arc=arc)
-        return Step(segment, accurate | due, moved, stayed)
+        return Step(segment, accurate | due, moved, self.queue.remember(stayed, draft=draft))
 
     def _echo(self, point: Point, orbit: Orbit, t: Array, pasts: Array, delay: Array) -> Orbit:
         """Pass the next echo of the `delay` that is marked."""
-        own, (passed, coming, _), field = self.recall(orbit), self.queue.recall(orbit), self._equations(point, orbit)
+        own, (passed, coming, *_), field = self.recall(orbit), self.queue.recall(orbit), self._equations(point, orbit)
         row = jnp.sum(jnp.where(delay, coming, 0), dtype=np.int32)
         values, weights, generation = own.ring.piece(row).terms.reshape(-1, *self._shape)[:3]
         state, change = self._unturned(own, values)[0, 0], weights[0]
@@ -150,19 +151,18 @@ class Echoes(Delayed):
         moved = self.queue.remember(moved, new=Mark(one, jump.late, after - before, leads))
         return Change(moved, jnp.ones_like(leads), one, jump.fired)
 
-    def marked(self, moved: Orbit, stayed: Orbit) -> tuple[Orbit, Orbit]:
-        """Both ends of a step with the same rows, in which any jump is marked. A jump is never refused.
-
-        Without a jump, the mark goes into a row that is not in use.
-        """
-        own, (_, coming, mark) = self.recall(moved), self.queue.recall(moved)
-        ring, jumped = own.ring._replace(rows=self.recall(stayed).ring.rows), mark.generation > 0
+    def marked(self, orbit: Orbit, step: Step) -> Step:
+        """End a step from `orbit` by writing its mark, or else its draft, into the ring. A jump is never refused."""
+        moved, own, (_, coming, mark, _) = step.moved, self.recall(step.moved), self.queue.recall(step.moved)
+        ring, jumped = own.ring, mark.generation > 0
         values = jnp.vstack([moved.u + own.turned, moved.vectors])
         weights, none = jnp.append(1, mark.leads)[:, None] * mark.change, jnp.zeros_like(values)
         terms = jnp.stack([values, weights, none.at[0].set(mark.generation), none, none]).reshape(5, -1)
         begin = larger(own.front - mark.late, ring.begins(ring.newest[None])[0])
-        ring = ring.drafting(Piece(begin, jnp.zeros_like(begin), terms), 2 - jumped.astype(np.int32))
+        piece = pick(jumped, Piece(begin, jnp.zeros_like(begin), terms), self.queue.recall(step.stayed).draft)
         moved = self.remember(moved, ring=ring._replace(newest=ring.newest + jumped))
         coming = jnp.where(jumped, jnp.minimum(coming, ring.newest + 1), coming)
-        stayed = self.remember(stayed, ring=self.recall(stayed).ring._replace(rows=ring.rows))
-        return self.queue.remember(moved, coming=coming, new=self._blank()), stayed
+        moved = self.queue.remember(moved, coming=coming, new=self._blank())
+        assert piece is not None
+        stayed = self.queue.remember(step.stayed, draft=None)
+        return self._written(orbit, step._replace(moved=moved, stayed=stayed), piece)

@@ -142,13 +142,13 @@ class Switched(Wrapper[Switching]):
             log_volume=jnp.where(due, 0, segment.log_volume),
             log_stretching=jnp.where(due, 0, segment.log_stretching),
         )
-        moved, kept = change.orbit, due | (accurate & resolved & (cut == jnp.inf))
+        kept = due | (accurate & resolved & (cut == jnp.inf))
         if self.system.traits.delayed:  # What it refuses may be a longer piece, whose levels say nothing of this step.
             cut, reach = pick(accurate, (cut, reach), (memory.cut, memory.reach))
-            moved, stayed = self.outermost.marked(moved, stayed)
         else:  # A step that ran through a surface is no reason to try longer ones.
             stayed = self.core.remember(stayed, h=smaller(self.core.recall(stayed).h, natural))
-        return Step(segment, kept, moved, self.remember(stayed, cut=cut, reach=reach))
+        step = Step(segment, kept, change.orbit, self.remember(stayed, cut=cut, reach=reach))
+        return self.inner.marked(orbit, step) if self.system.traits.delayed else step
 
     def _project(self, flow: HeldFlow, t: Array, change: Change, natural: Array) -> Change:
         """Sliding wipes out any disturbance across the surface, and with it all volume."""
