@@ -40,6 +40,7 @@ _MEMORY = 8  # In flights. The usual flight is an exponential moving average wit
 _OVERTIME = 1.3  # A path that heads for a zero may last this multiple of its time, since the orbit is not straight.
 _APPROACH = 0.7  # An interval is at most this share of the time in which the drift would reach a surface,
 _LAST = 1 / 16  # but it need not be under this share of the usual one.
+_WILD = 100  # A prediction is not trusted if it is beyond zero by this multiple of the level and its deviation.
 _FURTHEST = 2  # In standard deviations. A level's noise is measured at most this far from the predicted path.
 # Two relative standard errors of the rate of events. Between them, the orbit goes on to a longer window. Beyond the
 # second, events are too rare for that to help.
@@ -55,6 +56,10 @@ class Flights(NamedTuple):
     present: Array  # The time since the last event.
     usual: Array
     moments: Array  # The sums of their powers 0, 1 and 2.
+
+    @property
+    def typical(self) -> Array:
+        return larger(self.present, self.usual)
 
     def ended(self) -> "Flights":
         time = self.present
@@ -138,7 +143,7 @@ class NoisyJumps(NoisyFlow):
         g = self._factors(self.flow(point, orbit).equations, t)
         aside, bend = jax.jvp(lambda u: times(g(u), path.signs), (orbit.u,), (times(g(orbit.u), path.signs),))
         scatter = times(g(orbit.u), path.offset) + plan.interval / 12 * bend, jnp.sqrt(plan.interval / 6) * aside
-        rate = larger(self._rate(plan), 1 / (_PER_FLIGHT * plan.usual))
+        rate = larger(self._rate(plan), 1 / path.flights.typical)
         segment = dataclasses.replace(
             segment,
             point=point._replace(hysteresis=jnp.where(segment.flows, self._hysteresis(point, moved, t, rate), 0)),
@@ -160,13 +165,13 @@ class NoisyJumps(NoisyFlow):
         whole, count = draw(randomness.normal, m, _PATH), len(levels.value)
         chances, tosses = jnp.split(draw(randomness.uniform, count + m, _CHANCES), [count])
         shove, turn = jax.jvp(lambda u: times(g(u), whole), (u,), (orbit.vectors[0],))
-        flight = larger(path.flights.present, path.flights.usual) / (_PER_FLIGHT * point.limits.caution)
+        flight = path.flights.typical / (_PER_FLIGHT * point.limits.caution)
         flight = jnp.where(flight > 0, flight, plan.usual)
         h = self._short_of_surfaces(flow, t, u, levels, smaller(flight, plan.usual))
         h = h if self.noise.affine else self._clear_of_zero(point, t, u, h)
         plan = plan._replace(interval=h, usual=smaller(plan.usual, _PER_FLIGHT * flight))
         later = self._reviewed(point, plan, t, u, u + jnp.sqrt(h) * shove, whole[0])
-        bridges = self._bridges(flow, t, u, h, whole, 2 * levels.margin)
+        bridges = self._bridges(flow, t, u, h, whole, levels)
         reached = bridges.reach_zero(chances)
 
         def aim(_: Any) -> tuple[Array, Array, passages.Bridges]:
@@ -200,23 +205,26 @@ class NoisyJumps(NoisyFlow):
         spans = jnp.where(levels.of_state & (speeds > 0), larger(_APPROACH * levels.value / speeds, diffusive), h)
         return larger(smaller(jnp.min(spans), h), _LAST * h)
 
-    def _bridges(self, flow: HeldFlow, t: Array, u: Array, h: Array, whole: Array, margin: Array) -> passages.Bridges:
-        """Predict the levels over an interval by the midpoint rule. A level is passed once it is below -`margin`.
+    def _bridges(self, flow: HeldFlow, t: Array, u: Array, h: Array, whole: Array, levels: Levels) -> passages.Bridges:
+        """Predict the levels over an interval by the midpoint rule. They are measured from where they count as passed.
 
         Where the noise varies, the variance that counts is the one half way between the path and the nearest surface.
         """
         now, g, slope = t + h / 2, self._factors(flow.equations, t + h / 2), whole / jnp.sqrt(h)
-        middle = u + h / 2 * self._straight(flow.equations, t, slope)(u)
+        margin, middle = 2 * levels.margin, u + h / 2 * self._straight(flow.equations, t, slope)(u)
         end = u + h * self._straight(flow.equations, now, slope)(middle)
 
         def gradients(u: Array) -> Array:
             found = jnp.sqrt(h) * self._gradients(flow, now, u)
             return jnp.where(jnp.abs(found) > margin[:, None], found, 0)
 
-        ends = flow.levels(t, u) + margin, flow.levels(t + h, end) + margin
-        rough = passages.Bridges(*ends, gradients(middle))
+        ends = levels.value + margin, flow.levels(t + h, end) + margin
+        rough = passages.Bridges(*ends, gradients(u))
         deviations = jnp.sqrt(rough.variances)
-        distances = jnp.where(deviations > 0, (rough.start + rough.end) / (4 * deviations), jnp.inf)
+        # Where the orbit would blow up beyond a threshold, the prediction is wild. The drift will find that zero.
+        sound = (rough.end > -_WILD * (rough.start + deviations)) | ~levels.of_state
+        ends, middle = (rough.start, jnp.where(sound, rough.end, jnp.inf)), jnp.where(jnp.all(sound), middle, u)
+        distances = jnp.where(deviations > 0, (ends[0] + ends[1]) / (4 * deviations), jnp.inf)
         nearest = (np.arange(len(margin)) == jnp.argmin(distances)) & (deviations > 0)
         towards = -jnp.clip(distances, -_FURTHEST, _FURTHEST) / deviations
         shift = jnp.sum(jnp.where(nearest[:, None], towards[:, None] * rough.gradients, 0), axis=0)

@@ -30,7 +30,7 @@ class Bridges(NamedTuple):
 
     def reach_zero(self, chances: Array) -> Array:
         """Which of them do, given a uniform random number for each."""
-        return (2 * self.start * self.end < -self.variances * jnp.log(chances)) & (self.end > -jnp.inf)
+        return 2 * self.start * self.end < -self.variances * jnp.log(chances)
 
     def shares(self, normals: Array, chances: Array) -> Array:
         """When each does, by the method of Michael, Schucany and Haas (The American Statistician 30, 1976)."""
