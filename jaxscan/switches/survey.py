@@ -125,7 +125,7 @@ class _Probe:
         changing = np.concatenate([[False], noisy, np.ones(n * len(self.model.delays), bool)])
         moved[:, changing] *= self.random.uniform(0.5, 0.9, (len(f), changing.sum()))
         changed = (np.abs(self.at(moved, outcomes)[1] - arguments) > 0).any(axis=0)
-        return [x.any() for x in np.split(changed, self.starts[1:-1])][: len(self.sites) - len(self.model.events)]
+        return [bool(x.any()) for x in np.split(changed, self.starts[1:])[: len(self.sites) - len(self.model.events)]]
 
     def coincides(self, i: int, others: list[int]) -> bool:
         """Whether some argument of site `i` is, but for its sign, also an argument of one of the sites `others`."""

@@ -1,6 +1,6 @@
 """Write the table for a noisy adaptive neuron, from two copies in noisy_resets.c. It needs `cc`.
 
-Nothing here uses jaxscan, or a saltation: the exponent is the rate at which the copies converge.
+Nothing here uses jaxscan, or a saltation: the exponent is the rate at which the copies converge or part.
 """
 
 import ctypes
@@ -16,6 +16,7 @@ CASES = {
     "only the adaptation has noise": (1.5, 0, 0, 0, 0.3, 1, 0),
     "two noisy variables are reset": (1.3, 0.3, 0, 0, 0.5, 0, 0),
     "refractory": (1.3, 0.4, 0, 0, 0, 1, 0.4),
+    "a steep upstroke, which parts the copies": (0.6, 0.2, 0, 10, 0, 1, 0),
 }
 BLOCKS, BLOCK = 20, 12_000  # A block's duration.
 

@@ -94,15 +94,15 @@ def test_an_adaptive_neuron_agrees_with_two_copies_in_independent_code():
     columns = {name: np.append(known[name], more.get(name, [0, 0])) for name in adaptive.params}
     asked = {"measure": {"s": js.measure.spikes("v", 1.0)}, "averages": {"square_of_v": lambda u, p: u[0] ** 2}}
     result = js.scan(adaptive, points=columns, max_duration="1x", duration=40_000, **asked)
-    assert labels(result) == ["noisy"] * 6 + ["undecided", "periodic"]
-    assert reasons(result)[6] == "no_exponent"
-    assert np.isnan(result.lyapunov[6]).all()
-    assert result.s_rate[6] > 0
-    errors = np.hypot(known["exponent_error"], result.lyapunov_error[:6, 0])
-    assert np.all(np.abs(result.lyapunov[:6, 0] - known["exponent"]) < 4 * errors + 0.002)
+    assert labels(result) == ["noisy"] * 6 + ["chaotic", "undecided", "periodic"]
+    assert reasons(result)[7] == "no_exponent"
+    assert np.isnan(result.lyapunov[7]).all()
+    assert result.s_rate[7] > 0
+    errors = np.hypot(known["exponent_error"], result.lyapunov_error[:7, 0])
+    assert np.all(np.abs(result.lyapunov[:7, 0] - known["exponent"]) < 4 * errors + 0.002)
     # The reference ran 6 times as long, so the error of the difference is 2.7 of its own.
-    assert np.all(np.abs(result.s_rate[:6] - known["rate"]) < 4 * 2.7 * known["rate_error"])
-    np.testing.assert_allclose(result.square_of_v[:6], known["mean_square"], rtol=0.02)
+    assert np.all(np.abs(result.s_rate[:7] - known["rate"]) < 4 * 2.7 * known["rate_error"])
+    np.testing.assert_allclose(result.square_of_v[:7], known["mean_square"], rtol=0.02)
 
 
 @slow

@@ -78,4 +78,4 @@ class Diffusion:
         def along_itself(unit: Array) -> Array:
             return jax.jvp(lambda u: times(g(u), unit), (u,), (times(g(u), unit),))[1]
 
-        return f - jnp.sum(jax.vmap(along_itself)(np.eye(self.processes, dtype=u.dtype)), axis=0) / 2
+        return f - jnp.sum(jax.vmap(along_itself)(jnp.eye(self.processes, dtype=u.dtype)), axis=0) / 2

@@ -245,8 +245,8 @@ class NoisyJumps(NoisyFlow):
         change = landed(self.system, orbit, jump._replace(crossing=crossing))
         moved = self.remember(change.orbit, due=jnp.zeros_like(plan.due))
         moved = self.paths.remember(moved, flights=pick(jump.fired, path.flights.ended(), path.flights), gates=gates)
-        growth = pick(defined, (change.stretching, change.volume), (jnp.nan, jnp.nan))
-        return Change(moved, *growth, change.fired)
+        stretching, volume = (jnp.where(defined, x, jnp.nan) for x in (change.stretching, change.volume))
+        return Change(moved, stretching, volume, change.fired)
 
     def sampled_enough(self, orbit: Orbit, time: Array) -> Array:
         error = self.paths.recall(orbit).flights.error(time)

@@ -54,7 +54,7 @@ def adjust(
     (closed, brief), suited = gates, system.eps ** (2 / 3) * interval
     brief = jnp.where((brief < _STALE * suited) & (suited < _STALE * brief), brief, suited)
     root = jnp.where(opens | closes, jnp.sqrt(brief), 0)
-    clock, shoves = pick(diffuses | opens, (root, shoves), (jnp.ones_like(root), (0, 0)))
-    velocities = clock * crossing.velocities[0] + shoves[0], clock * crossing.velocities[1] + shoves[1]
+    rough = root * crossing.velocities[0] + shoves[0], root * crossing.velocities[1] + shoves[1]
+    clock, velocities = pick(diffuses | opens, (root, rough), (jnp.ones_like(root), crossing.velocities))
     left = jnp.where(opens & (closed > 0), closed - 1, smaller(closed + closes, len(system.model.events)))
     return crossing._replace(velocities=velocities, clock=clock), Gates(left, brief), ~opens | (closed > 0)
