@@ -129,6 +129,10 @@ class Dynamics(Layer[State], abc.ABC):
         """Whether no noise has acted on the orbit or its tangents so far. Only then can it have a cycle or a torus."""
         return jnp.array(True)
 
+    def sampled_enough(self, orbit: Orbit, time: Array) -> Array:
+        """Whether a window of this `time` holds enough random events for their rate. If not, a longer one follows."""
+        return jnp.array(True)
+
     def stuck(self, orbit: Orbit) -> Array:
         """Whether the orbit can't be followed any further."""
         return jnp.any(jnp.isnan(orbit.u))

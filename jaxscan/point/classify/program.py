@@ -226,7 +226,8 @@ class Classifier:
         # A shorter window could not improve on this one, so none is begun.
         last = remaining < 0.999 * window.length
         early = outcome.awaits_input(system, state) & (settled | (verdict.regime != Regime.UNDECIDED))
-        stop = state.measuring & (((settled | verdict.final) & ~early) | last)
+        final = verdict.final & self.dynamics.sampled_enough(state.orbit, window.whole(system).time)
+        stop = state.measuring & (((settled | final) & ~early) | last)
         # A stiff flow fails: stability keeps its steps so short that a window ends before two oscillations.
         whole = window.whole(system)
         brief = (whole.laps < 2) & jnp.all(whole.events < 2) & (limits.duration_in_steps > 0)
