@@ -260,7 +260,8 @@ def _under_noise(e: Evidence, signs: Signs, stretches: Array) -> tuple[Array, Ar
     calm = e.sound & ~runs_away(e) & (signs.still_negative == e.count(e.own))
     reasons = {Reason.GROWING: runs_away(e) | jnp.any(e.rising), Reason.REPELLING: signs.positive > 0}
     regime = _first(e, {Regime.CHAOTIC: chaos, Regime.NOISY: calm}, Regime.UNDECIDED)
-    return regime, chaos | calm, _first(e, reasons, Reason.NEUTRAL)
+    undefined = jnp.isnan(e.growth[0]) & e.system.switched  # See `noisy_saltation.py`.
+    return regime, chaos | calm | undefined, _first(e, {Reason.NO_EXPONENT: undefined} | reasons, Reason.NEUTRAL)
 
 
 def _first(e: Evidence, tests: dict[Any, Any], otherwise: int) -> Array:
