@@ -116,7 +116,7 @@ def _misfits(grid: Grid, findings: Findings, rows: Probes, name: str | None, per
     # Half of the phases lie up to `rows.t` periods later, since a wrong period may be too short to hold any pulse.
     phases = random.rand(len(rows.t)) * np.where(random.rand(len(rows.t)) < 0.5, 1, rows.t + 1)
     # A trigger needs only its sign to repeat in an angle, which `_check_triggers` sees to.
-    columns = parts.columns(findings.parts, ("equations", "shifted", "noise", "reset") if name else parts.DYNAMICS)
+    columns = parts.columns(findings.parts, [role for role in parts.DYNAMICS if not (name and role == "trigger")])
     states = parts.columns(findings.parts, ("equations",) if traits(model).discrete else ("reset",))
     circles = np.zeros(columns.max() + 1)  # A new state may differ by whole turns of its angles.
     circles[states] = np.resize([period if x == name else model.angles.get(x, 0) for x in model.state], len(states))
