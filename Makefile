@@ -47,6 +47,7 @@ references: $(VENV)/.installed
 	$(BIN)/python tests/reference/stiff.py
 	$(BIN)/python tests/reference/delays.py
 	$(BIN)/python tests/reference/noise.py
+	$(BIN)/python tests/reference/noisy_resets.py
 
 mutations: $(VENV)/.installed-dev
 	$(BIN)/python tests/mutations.py $(ARGS)
