@@ -109,6 +109,9 @@ def _limits(each: Pass, steps: int, longer: int) -> Limits[float]:
     tighter = max(_TIGHTER_ATOL if given.atol > 0 else _TIGHTER, given.rtol / _LOOSEST)
     limits = recheck.Care(longer, tighter, _SHORTER).limits(each.system, given)
     in_all = min(max(given.max_duration, _WINDOWS * limits.duration), max(room, limits.duration))
+    if each.system.traits.noisy and each.system.switched and in_all > room / 2:
+        # Its windows are long for the sake of its rates, and the events double their steps. A label needs less.
+        limits, in_all = limits._replace(duration=min(limits.duration, room / 2)), room / 2
     return limits._replace(max_duration=in_all, max_steps=steps)
 
 
