@@ -85,6 +85,12 @@ class Ring(NamedTuple):
     def piece(self, number: Array) -> Piece:
         return Piece(*(part[0] for part in self.pieces(number[None])))
 
+    def paces(self, numbers: Array) -> Array:
+        return self._take(numbers, 2)[:, 1]
+
+    def begins(self, numbers: Array) -> Array:
+        return self._take(numbers, 1)[:, 0]
+
     def _take(self, numbers: Array, columns: int) -> Array:
         places = numbers[:, None] & (len(self.rows) - 1)
         return jax.lax.gather(self.rows, places, buffers.ROWS, (1, columns), mode="promise_in_bounds")
@@ -95,7 +101,7 @@ class Ring(NamedTuple):
         def halve(now: tuple[Array, Array]) -> tuple[Array, Array]:
             count, first = now
             middle = first + (count >> 1)
-            return count - (count >> 1), jnp.where(self._take(middle, 1)[:, 0] > times, first, middle)
+            return count - (count >> 1), jnp.where(self.begins(middle) > times, first, middle)
 
         whole = self.newest - self.oldest + 1, jnp.full(len(times), self.oldest)
         return jax.lax.while_loop(lambda now: now[0] > 1, halve, whole)[1]

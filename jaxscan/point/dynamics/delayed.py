@@ -7,6 +7,7 @@ segment that is cut short for an event or a sample uses up no row of the ring.
 See `history_tangents.py` for the tangent vectors, and for which of them are called trailing.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -78,8 +79,18 @@ class Delayed(Wrapper[History]):
         return self.remember(self.core.remember(orbit, h=h), own)
 
     def step(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array, count: int) -> Step:
-        """Attempt a new piece if the present has reached the front. Then return up to `longest` of the newest piece."""
-        system, own, h = self.system, self.recall(orbit), self.natural_step(point, orbit)
+        step, draft = self._advance(point, orbit, elapsed, longest)
+        return self._written(orbit, step, draft)
+
+    def _written(self, orbit: Orbit, step: Step, piece: Piece) -> Step:
+        """The step from `orbit`, with this piece in the next row. The engines copy a ring that is written twice."""
+        rows = self.recall(orbit).ring.drafting(piece).rows
+        moved, stayed = (self.remember(each, ring=self.recall(each).ring._replace(rows=rows)) for each in step[2:])
+        return step._replace(moved=moved, stayed=stayed)
+
+    def _advance(self, point: Point, orbit: Orbit, elapsed: Array, longest: Array) -> tuple[Step, Piece]:
+        """Attempt a new piece if the present has reached the front. Then take up to `longest` of the newest piece."""
+        system, own, h = self.system, self.recall(orbit), self._next_length(point, orbit)
         trial, attempts = self._attempt(point, orbit, orbit.t + elapsed, h), own.ahead <= 0
         piece, ahead = pick(attempts, (trial.piece, h), (own.ring.piece(own.ring.newest), own.ahead))
         # A new piece is judged at its end. If only a part of it is wanted, the next call returns that part.
@@ -94,7 +105,7 @@ class Delayed(Wrapper[History]):
         factor = stepsize.step_factor(solvers.order(system.solver), errors[0])
         factor = jnp.where(passes | ~(errors[0] <= 1), factor, jnp.where(own.drafted, _RETRY, 1))
 
-        ring = own.ring.drafting(trial.piece)
+        ring = own.ring
         kept = own._replace(
             ring=ring._replace(oldest=jnp.where(attempts, trial.oldest, ring.oldest), newest=ring.newest + passes),
             front=jnp.where(passes, own.front + h, own.front),
@@ -114,7 +125,7 @@ class Delayed(Wrapper[History]):
             return self._past(point, own, share * length - own.ahead, piece)
 
         segment = Segment(system, point, elapsed, length, 1 / piece.pace, arc, jnp.ones_like(lengths), past=past)
-        return Step(segment, ~attempts | (passes & (length == h)), moved, stayed)
+        return Step(segment, ~attempts | (passes & (length == h)), moved, stayed), trial.piece
 
     def natural_step(self, point: Point, orbit: Orbit) -> Array:
         """Cap the step so that it ends on the next kink. The start is a kink, and recurs at multiples of each delay."""
@@ -124,6 +135,17 @@ class Delayed(Wrapper[History]):
         h = smaller(jnp.min(jnp.where((multiples <= _KINKS) & (delays > slack * h), multiples * delays - age, h)), h)
         trails = jnp.any(own.frame.trailing & own.frame.live)
         return jnp.where(trails, smaller(system.lag(point.params) / _STEPS_PER_DELAY, h), h)
+
+    def _next_length(self, point: Point, orbit: Orbit) -> Array:
+        return self.natural_step(point, orbit)
+
+    def _equations(self, point: Point, orbit: Orbit) -> Callable[[Array, Array, Array], Array]:
+        """The field as a function of (t, u, past)."""
+        return lambda t, u, past: self.system.field(t, u, point.params, past)
+
+    def _rows(self, orbit: Orbit, ring: Ring, times: Array) -> Array:
+        """The rows that the equations read at these times, of which there is one for each delay in each stage."""
+        return ring.find(times)
 
     def _attempt(self, point: Point, orbit: Orbit, t: Array, h: Array) -> Trial:
         """Try a step of length `h`.
@@ -138,14 +160,14 @@ class Delayed(Wrapper[History]):
         ring, tableau = own.ring._replace(newest=own.ring.newest + own.drafted), solver.tableau
         nodes = np.append(0, tableau.c).astype(system.dtype)
         later = (h * nodes[:, None] - delays).ravel()
-        numbers = ring.find(own.front + later)
+        numbers, field = self._rows(orbit, ring, own.front + later), self._equations(point, orbit)
         pasts = self._unturned(own, ring.pieces(numbers).at(own.front, later)).reshape(len(nodes), -1, *self._shape)
         guesses = self._unturned(own, ring.piece(ring.newest).at(own.front, h * nodes))
         unit = own.frame.units if system.size > 1 else 1
 
         @jax.jit
         def rates(t: Array, y: Array, past: Array) -> Array:
-            f, linear = jax.linearize(lambda u, past: system.field(t, u, point.params, past), y[0], past[:, 0])
+            f, linear = jax.linearize(lambda u, past: field(t, u, past), y[0], past[:, 0])
 
             def scaled(v: Array, past: Array) -> Array:
                 return linear(v * unit, past * unit) / unit
@@ -178,7 +200,10 @@ class Delayed(Wrapper[History]):
         errors are measured against the vector's present size, which may be far smaller than its past.
         """
         system, own, limits, n = self.system, self.recall(orbit), point.limits, self.system.size
-        vectors, lengths = tangents.orthonormalise(jnp.hstack([*samples, *(ASIDE * x for x in riders)])[1:])
+        rows = jnp.hstack([*samples, *(ASIDE * x for x in riders)])[1:]
+        if system.switched:  # A reset may make two vectors equal at all samples. Rounding must not pass for the rest.
+            rows = jnp.hstack([jnp.diag(system.eps ** (2 / 3) * jnp.max(jnp.abs(rows), axis=1)), rows])
+        vectors, lengths = tangents.orthonormalise(rows)
         *of_vectors, slopes = jnp.split(vectors[:, -3 * n :] / ASIDE, 3, axis=1)
         rtol = limits.rtol if point.tangent_rtol is None else point.tangent_rtol
         rtol = jnp.where(own.frame.trailing, larger(smaller(_LOOSER * limits.rtol, _LOOSEST), rtol), rtol)
@@ -241,7 +266,8 @@ class Delayed(Wrapper[History]):
         old, new = (jnp.vstack([each.u, each.vectors]) for each in (before, after))
 
         def change(piece: Piece) -> Piece:
-            terms, begin, length = piece.terms.reshape(-1, *self._shape), piece.begin - own.front, 1 / piece.pace
+            terms, begin = piece.terms.reshape(-1, *self._shape), piece.begin - own.front
+            length = jnp.where(piece.pace == 0, 0, 1 / piece.pace)  # A row with no pace marks a jump.
 
             def revive(vectors: Array) -> Array:
                 fresh = Piece.through(begin, length, fresh_vectors(begin + own.ahead, length))
