@@ -80,7 +80,8 @@ ADVICE = {
     Reason.REPELLING: "is held on a point, a cycle or a subspace that repels. Move the start off it with initial=.",
     Reason.NO_ZERO: "stretches in a way that no smooth flow can, so the field has a jump that was not found. "
     "Write that jump with jnp.where.",
-    Reason.UNKNOWN_FORCING: "can't be compared with itself, because the model depends on t. Give it a forcing_period.",
+    Reason.UNKNOWN_FORCING: "can't be compared with itself, because the model depends on t with no known period. "
+    "If it has one, give it as forcing_period.",
     Reason.NEUTRAL: "is noisy, with a largest exponent too near zero to be sure of its sign. Raise max_duration.",
     Reason.LONG_HISTORY: "takes so many steps within one delay that its history doesn't fit into memory. "
     "Raise rtol, or ask for fewer exponents.",
@@ -95,10 +96,10 @@ ADVICE = {
     Reason.LATE_INPUT: "ended before a change in its input. Give a transient that lasts beyond the change.",
     Reason.STRANGE: "has the exponents of a torus, but its slope along the drive has no bound that could be found. "
     "It may be a strange nonchaotic attractor. If it is only wrinkled, a larger max_duration shows that.",
-    Reason.CONSTRAINT: "leaves a constraint, such as a fixed total or length, through numerical error alone. "
-    "Use the constraint to take one variable out of the state.",
+    Reason.CONSTRAINT: "leaves a constraint, such as a fixed total or length. "
+    "Declare it in constraints=, and start where the equations keep it.",
     Reason.DRIFT: "has no attractor, and stretches no more than the solver's errors could explain. "
-    "If its variables obey a constraint, use that to take one of them out of the state. Otherwise lower rtol.",
+    "If its variables obey a constraint, declare it in constraints=. Otherwise lower rtol.",
     Reason.NO_EXPONENT: "meets a jump that changes a noisy variable or its noise, at a time that the noise doesn't set "
     "directly. That parts neighbours faster than any exponent, but the measurements hold. Coloured noise avoids it.",
 }

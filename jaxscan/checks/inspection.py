@@ -67,7 +67,7 @@ def examine(
         for doubt in _check_unheld(model, switches, holds, settings.dtmax):
             notify(doubt)
         if not holds:
-            return findings._replace(rough=True)
+            return findings._replace(rough=True, unheld=dataclasses.replace(switches, model=model))
         switches = dataclasses.replace(switches, slides=False)  # An orbit that would slide chatters instead.
     return findings._replace(switches=switches and dataclasses.replace(switches, model=model), rough=bool(switches))
 

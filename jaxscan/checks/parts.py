@@ -54,6 +54,7 @@ class Findings(NamedTuple):
     rough: bool = False  # It has switches or pulses, even if its dynamics can't hold them. It needs a fine fingerprint.
     starts: Sequence[Part] = ()  # The functions that compute a start. They are no part of the program.
     starts_digest: str = ""
+    unheld: Switches | None = None  # See `System.unheld`.
 
 
 def collect(model: Model, section: Section | None, measured: Mapping[str, StateFunction]) -> list[Part]:

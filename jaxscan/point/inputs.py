@@ -50,7 +50,7 @@ def outcome(part: slice, site: Site, x: Array) -> Array:
 
 def marks(system: System, t: Array, u: Array, params: Array) -> Array:
     """The outcome of each switch in time, and whether each pulse draws near. A brief input changes these for good."""
-    if not (switches := system.switches):
+    if not (switches := system.switches or system.unheld):
         return system.zeros(0)
     evaluate = functools.partial(switches.evaluate, u=u, params=params, decide=outcome)
     found, change = jax.jvp(evaluate, (t,), (jnp.ones_like(t),))

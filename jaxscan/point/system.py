@@ -92,6 +92,7 @@ class System:
     section: Section | None
     measurements: tuple["Measurement", ...]
     switches: Switches | None = None  # It is None if the equations need no special care.
+    unheld: Switches | None = None  # Those that a flow with delays or noise leaves to error control.
     dither: float = 0  # Each iterate of a map shrinks by a pseudorandom share of up to this size.
     monodromy: bool = False  # The tangent vectors are never rescaled, so they hold the derivative of the whole orbit.
     capacity: int = 0  # How many steps of its past a delayed flow has room for.
@@ -107,9 +108,12 @@ class System:
         """All that shapes the compiled program, apart from the user's functions."""
         methods = type(self.solver), repr(self.solver), self.section and self.section.direction, self.measurements
         shape = self.dtype, self.exponents, self.rank, self.model.calculus, self.model.draws, self.capacity
-        switches, options = self.switches and self.switches.key, (self.dither, self.monodromy, self.follows)
+        switches, options = (
+            [x and x.key for x in (self.switches, self.unheld)],
+            (self.dither, self.monodromy, self.follows),
+        )
         role = self.sifts, self.settles, self.gives_up
-        return repr(self.traits), shape, methods, switches, options, role, self.structure
+        return repr(self.traits), shape, methods, *switches, options, role, self.structure
 
     def knowing(self, structure: Structure) -> "System":
         """The same system with this structure, and with the traits and the rank that follow from it."""

@@ -85,7 +85,7 @@ def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None]
     findings = inspection.examine(sample, settings, measured.functions(added), notify)
     jumps = bool(findings.switches and findings.switches.jumps)
     traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
-    methods = settings.solver, settings.section, (Ranges(), *added), findings.switches
+    methods = settings.solver, settings.section, (Ranges(), *added), findings.switches, findings.unheld
     loops = "while" in findings.primitives
     system = System(
         model, traits, dtype, settings.exponents, len(model.state), *methods, follows=bool(follow), loops=loops

@@ -119,3 +119,21 @@ def test_stiff_oscillators_in_step():
     point = js.scan(pair, solver="Rodas5P")
     assert point.cycle_time.item() == pytest.approx(1614.401, rel=1e-5)
     assert point.transverse.item() == pytest.approx(-2e-3, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_synchrony_under_shared_noise():
+    """By the Fokker-Planck equation one double well has the exponent -1.680395. The coupling takes 2k from that."""
+
+    @js.flow(
+        state={"x": [1.0, 1.0]},
+        params={"k": 0.5},
+        noise=lambda t, u, p: jnp.ones((2, 1)),
+        constraints=lambda t, u, p: u[0] - u[1],
+    )
+    def wells(t, u, p):
+        return u - u**3 + p.k * (u[::-1] - u)
+
+    point = js.scan(wells)
+    assert labels(point) == "noisy"
+    assert abs(point.transverse + 2.680395) < 4 * point.transverse_error < 0.1

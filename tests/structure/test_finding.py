@@ -65,6 +65,7 @@ def test_a_total_must_hold_all_over_the_grid_and_at_each_reset():
     assert found(model, {"volume": [1, 2]}) == {"totals": ["x + ? y"]}
     assert "totals" not in found(model, {"leak": [0, 1e-9]})
     assert "totals" not in found(dataclasses.replace(model, noise=lambda t, u, p: (0.1, 0)))
+    assert "totals" in found(dataclasses.replace(model, noise=lambda t, u, p: jnp.array([[0.1], [-0.2]])))
     for reset, totals in (lambda t, u, p: (u[0] + 1, u[1] - 2), ["x + 0.5 y"]), (lambda t, u, p: 0.9 * u, None):
         assert found(dataclasses.replace(model, events=(js.Kick(reset),), forcing_period=3.0)).get("totals") == totals
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import lambertw
 from support import labels, reasons
 
 import jaxscan as js
@@ -85,3 +86,18 @@ def test_a_total_has_the_value_that_its_doses_leave():
     np.testing.assert_allclose(result.lyapunov, [[0, -3], [0, -5]], rtol=1e-5)
     found = js.equilibria(js.flow(state={"x": 1.0, "y": 0.0}, params={"dose": 5.0})(pool))
     np.testing.assert_allclose(found.state[found.stable], [[2, 4]], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*dtmax")
+def test_a_delayed_flow_with_a_counter_waits_for_a_brief_dose():
+    """The dose takes x from its rest at -1 to the one at 1."""
+
+    @js.flow(state={"x": -1.0, "sum": 0.0}, delays=[0.1])
+    def memory(t, u, p, past):
+        return past[0, 0] - u[0] ** 3 + jnp.where(abs(t - 3000) < 1, 3, 0), u[0]
+
+    point = js.scan(memory, dtmax=0.1, exponents=1)
+    assert (labels(point), point.growing.values.tolist()) == ("fixed_point", [False, True])
+    assert point.final_state[0].item() == pytest.approx(1)
+    assert point.lyapunov.item() == pytest.approx(10 * lambertw(0.1 * np.exp(0.3)).real - 3, rel=1e-4)

@@ -62,8 +62,8 @@ def of_parts(findings: Findings) -> Signals:
 
 def find(trying: Trying) -> tuple[Timing | None, Period]:
     """The timing, if the model has one that it doesn't declare, and the forcing period that goes with that."""
-    system, findings, switches = trying.system, trying.findings, trying.system.switches
-    declared = system.model.forcing_period
+    system, findings = trying.system, trying.findings
+    declared, switches = system.model.forcing_period, system.switches or system.unheld
     if not (system.traits.aperiodic or system.traits.forced):
         return None, None
     marked = switches and (switches.pulses or (~switches.of_state & ~switches.rounds).any())
@@ -96,7 +96,7 @@ def _with_marks(system: System, findings: Findings) -> tuple[Signals, int]:
 
     with precision(system.dtype):
         count = jax.eval_shape(functools.partial(inputs.marks, system), *findings.shapes).size
-    key = findings.digest, system.switches and system.switches.key
+    key = findings.digest, system.key
     return functools.partial(probes.values, _compiled.get(key, lambda: jax.jit(jax.vmap(both)))), count
 
 

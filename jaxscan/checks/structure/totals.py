@@ -110,8 +110,10 @@ def _changes(trying: Trying, t: np.ndarray, u: np.ndarray, params: np.ndarray) -
     if count := resets.shape[1]:  # An event at a set time has no part in the final equations.
         ended = inputs.ended(trying.system)[-count:] if trying.system.switches else np.zeros(count, bool)
         found += [rows(resets[:, ~ended], u)] * (not ended.all())
-    if trying.system.model.noise:
-        found += [rows((trying.values(["noise"], t, u, params)[:, None] * np.eye(n)).reshape(len(u), -1), 0 * u)]
+    if trying.system.model.noise:  # Each Wiener process moves the state along a column of the matrix.
+        matrix = trying.values(["matrix"], t, u, params).reshape(len(u), n, -1)
+        matrix = matrix if matrix.size else trying.values(["noise"], t, u, params)[:, None] * np.eye(n)
+        found += [rows(matrix.mT, 0 * u)]
     changes, terms = np.concatenate(found, axis=1)
     finite = np.isfinite(changes).all(axis=1)
     return changes[finite], terms[finite]

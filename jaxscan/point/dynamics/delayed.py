@@ -170,7 +170,7 @@ class Delayed(Wrapper[History]):
             f, linear = jax.linearize(lambda u, past: field(t, u, past), y[0], past[:, 0])
 
             def scaled(v: Array, past: Array) -> Array:
-                return linear(v * unit, past * unit) / unit
+                return system.read(linear(v * unit, past * unit) / unit)
 
             return jnp.vstack([f, jax.vmap(scaled, (0, 1))(y[1:], past[:, 1:])])
 

@@ -124,7 +124,7 @@ class Echoes(Delayed):
         state, change = self._unturned(own, values)[0, 0], weights[0]
         before, after = (field(t, orbit.u, jnp.where(delay[:, None], x, pasts)) for x in (state - change, state))
         leads = jnp.sum(weights[1:] * jnp.sign(change), axis=1) / larger(jnp.sum(jnp.abs(change)), self.system.tiny)
-        vectors = orbit.vectors + leads[:, None] * ((after - before) / self._units(orbit))
+        vectors = orbit.vectors + leads[:, None] * self.system.read((after - before) / self._units(orbit))
 
         def unmarked(row: Array) -> Array:
             return (row <= own.ring.newest) & (own.ring.paces(row[None])[0] != 0)
@@ -141,7 +141,7 @@ class Echoes(Delayed):
     def across(self, flow: HeldFlow, orbit: Orbit, jump: jumps.Jump) -> Change:
         """The vectors are not rescaled, since they are the ends of histories. The newest piece is cut off here."""
         own, units, (before, after) = self.recall(orbit), self._units(orbit), jump.crossing.states
-        vectors = jax.vmap(jump.saltation)(orbit.vectors * units) / units
+        vectors = self.system.read(jax.vmap(jump.saltation)(orbit.vectors * units) / units)
         leads = jax.vmap(lambda v: jump.crossing.lead(jump.back(0, v)))(orbit.vectors * units)
         one, h = jnp.ones_like(own.front), self.core.recall(orbit).h
         # A piece that a jump cuts off is no reason to try longer ones.

@@ -73,7 +73,7 @@ def _followed(
     new = fast.Tangents(images[:own], system.zeros(own), errors, task.damping)
     if fast.applies(system):
         along = here.along if here else lambda v: v
-        solver = fast.Solver(lambda v: along(apply(v)), lambda v: along(inverse @ v), here and along)
+        solver = fast.Solver(lambda v: along(apply(v)), lambda v: along(inverse @ v), along if here else None)
         new = fast.follow(system, task._replace(vectors=task.vectors[:own]), solver, new, estimates[:own])
     if not (here and system.across):
         return new
