@@ -17,16 +17,14 @@ _STEEP = {"sqrt", "cbrt", "pow"}  # These primitives have a finite value and an 
 
 def understood(grid: Grid, system: System, findings: Findings) -> System:
     """The system with its structure. If a forcing period is found, the system's model has that."""
-    trying, traits = Trying(grid, system, findings), system.traits
+    trying = final = Trying(grid, system, findings)
+    traits = system.traits
     with np.errstate(all="ignore"):
-        when, period = timing.find(trying)
+        when, period, periods = timing.find(trying)
         if when:
             system = dataclasses.replace(system, model=dataclasses.replace(system.model, forcing_period=period))
-        final = (
-            Trying(grid, system.knowing(Structure(timing=when)), findings, inputs.LATE)
-            if when and when.late
-            else trying
-        )
+        if when and when.late:
+            final = Trying(grid, system.knowing(Structure(timing=when)), findings, inputs.LATE)
         (declared, normals), links = constraints.find(trying), coupling.Links(final)
         conserved = () if traits.delayed else totals.find(final, links.unread, normals)
         steep = traits.adaptive and bool(findings.primitives & _STEEP) and not trying.start.all()
@@ -36,12 +34,10 @@ def understood(grid: Grid, system: System, findings: Findings) -> System:
         if traits.noisy:
             return system.knowing(found)
         smooth = not (findings.rough or traits.delayed)
+        sums = undeclared.find(system, trying.rates("equations"), trying.start) if smooth else ()
         found = found._replace(keep_sign=populations.keep_sign(trying, final), driven=links.driven(found.unread))
-        found = found._replace(
-            undeclared=undeclared.find(system, trying.rates("equations"), trying.start) if smooth else ()
-        )
-        slow, filters = links.slow(system.knowing(found), normals)
-        return system.knowing(found._replace(slow=slow, filters=filters))
+        slow, filters = links.slow(system.knowing(found), normals, periods)
+        return system.knowing(found._replace(undeclared=sums, slow=slow, filters=filters))
 
 
 def described(system: System) -> dict[str, Any]:

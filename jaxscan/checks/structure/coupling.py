@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import connected_components
 from jaxscan.checks import parts
 from jaxscan.checks.structure.trying import Trying
 from jaxscan.compiler import Node, Op, UnsupportedError, flatten, needed, operands
-from jaxscan.model import forcing_period
 from jaxscan.point import System
 from jaxscan.point.structure import Positions
 from jaxscan.precision import precision
@@ -107,10 +106,11 @@ class Links:
         rest = np.setdiff1d(np.arange(len(self.feels)), [*unread, *self.followers])
         return len(rest) > 0 and connected_components(self.feels[np.ix_(rest, rest)], connection="strong")[0] > 1
 
-    def slow(self, system: System, normals: np.ndarray) -> tuple[bool, Positions]:
+    def slow(self, system: System, normals: np.ndarray, periods: np.ndarray) -> tuple[bool, Positions]:
         """Whether the Jacobian has a slow eigenvalue at all the states of some point, and the followers that are slow.
 
-        Eigenvalues across constraints with these `normals` don't count, and nor do those that must be zero.
+        Eigenvalues across constraints with these `normals` don't count, and nor do those that must be zero. The
+        forcing counts as a rate, and has these `periods` at the probes.
         """
         traits, structure = system.traits, system.structure
         if traits.delayed or traits.aperiodic or system.size > _MOST_SETTLED:
@@ -119,13 +119,7 @@ class Links:
         sound = np.isfinite(jacobians).all(axis=(1, 2))
         along = null_space(np.vstack([normals, np.eye(system.size)[~read]])) if structure.zeros else np.eye(system.size)
         rates = np.sort(np.abs(np.linalg.eigvals(along.T @ np.where(sound[:, None, None], jacobians, 0) @ along)))
-        fastest = np.maximum(rates[:, -1], traits.discrete)
-        if traits.forced:
-            with precision(np.dtype(np.float64)):
-                periods = jax.vmap(functools.partial(forcing_period, system.model))(
-                    jnp.asarray(self.trying.params[:_POINTS])
-                )
-            fastest = np.maximum(fastest, 2 * np.pi / np.asarray(periods).repeat(_STATES))
+        fastest = np.fmax(np.maximum(rates[:, -1], traits.discrete), 2 * np.pi / periods[:_POINTS].repeat(_STATES))
 
         def somewhere(rate: np.ndarray) -> bool:
             return bool((sound & (rate < _SLOW * fastest)).reshape(_POINTS, _STATES).all(axis=1).any())

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,13 @@ from jaxscan.checks import Findings, parts, terms
 from jaxscan.checks.structure.trying import Trying
 from jaxscan.grids import probes
 from jaxscan.grids.probes import Probes
-from jaxscan.model import Parameters, Period
+from jaxscan.model import Model, Parameters, Period
 from jaxscan.point import System, inputs
 from jaxscan.point.structure import Timing
 from jaxscan.precision import precision
 
 Signals = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # Of rows of (t, u, params).
+Formula = Callable[[Any, Any], Any]  # A period, given NumPy or JAX and the parameters along a first axis.
 
 _ENDED = 1e-7  # An input has ended if the equations change by a smaller share at late times.
 # A period fits if a shift by it changes the equations by under this share of them, and of what other shifts do.
@@ -60,12 +62,13 @@ def of_parts(findings: Findings) -> Signals:
     return lambda *rows: probes.values(findings.probe, *rows)[:, columns]
 
 
-def find(trying: Trying) -> tuple[Timing | None, Period]:
-    """The timing, if the model has one that it doesn't declare, and the forcing period that goes with that."""
+def find(trying: Trying) -> tuple[Timing | None, Period, np.ndarray]:
+    """The timing, if the model has one that it doesn't declare, its forcing period, and that period at each probe."""
     system, findings = trying.system, trying.findings
     declared, switches = system.model.forcing_period, system.switches or system.unheld
+    never = np.full(len(trying.t), np.inf)
     if not (system.traits.aperiodic or system.traits.forced):
-        return None, None
+        return None, None, never
     marked = switches and (switches.pulses or (~switches.of_state & ~switches.rounds).any())
     rows = probes.many(trying.grid) if marked or declared is None else probes.on_grid(trying.grid)
     signals, count = _with_marks(system, findings) if marked else (of_parts(findings), 0)
@@ -78,14 +81,14 @@ def find(trying: Trying) -> tuple[Timing | None, Period]:
 
     if declared is not None:
         known = timing(None, trying.values(["period"], *rows)[:, 0])
-        return (known, declared) if known and known.late else (None, None)
+        return known if known and known.late else None, declared, trying.rates("period")(trying.start)[:, 0]
     if ended := timing(None, None):
-        return ended, None
+        return ended, None, never
     few = Probes(*(x[: probes.BATCH] for x in rows))
-    for found, period, lengths in _candidates(system, findings, rows):
-        if timing(found, lengths[: probes.BATCH], few) and (periodic := timing(found, lengths)):
-            return periodic, period
-    return None, None
+    for found, at in _candidates(system, findings, few):
+        if timing(found, at(np, few.params.T), few) and (periodic := timing(found, at(np, rows.params.T))):
+            return periodic, functools.partial(_of_parameters, system.model, at), at(np, trying.params.T)
+    return None, None, never
 
 
 def _with_marks(system: System, findings: Findings) -> tuple[Signals, int]:
@@ -100,19 +103,19 @@ def _with_marks(system: System, findings: Findings) -> tuple[Signals, int]:
     return functools.partial(probes.values, _compiled.get(key, lambda: jax.jit(jax.vmap(both)))), count
 
 
-def _candidates(
-    system: System, findings: Findings, rows: Probes
-) -> Iterator[tuple[tuple[int, float], Period, np.ndarray]]:
-    """Each possible `Timing.period`, the shortest first, as a function of p and with its value at the rows."""
-    model, found = system.model, terms.find(findings, (0, 0)) or []
-    start = np.array([*model.state.values()])
-    lengths = [np.broadcast_to(term.period(np, 0, start, rows.params.T), len(rows.t)) for term in found]
+def _candidates(system: System, findings: Findings, rows: Probes) -> Iterator[tuple[tuple[int, float], Formula]]:
+    """Each possible `Timing.period` with its formula, in the order of their lengths at these rows."""
+    found, start = terms.find(findings, (0, 0)) or [], np.array([*system.model.state.values()])
+
+    def at(i: int, multiple: float, xp: Any, params: Any) -> Any:
+        return xp.broadcast_to(multiple * found[i].period(xp, 0, start, params), params.shape[1:])
+
+    lengths = [at(i, 1, np, rows.params.T) for i in range(len(found))]
     distinct = {float(np.nanmedian(x)): i for i, x in enumerate(lengths) if np.isfinite(x).any()}
-
-    def period(term: terms.Term, multiple: float, p: Parameters) -> Array:
-        params = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(p[name]) for name in model.params.shapes)])
-        return multiple * term.period(jnp, 0, start, params)
-
     longest = sorted(distinct)[-_MOST_TERMS:]
     for _, i, multiple in sorted((x * multiple, distinct[x], multiple) for x in longest for multiple in _MULTIPLES):
-        yield (i, multiple), functools.partial(period, found[i], multiple), multiple * lengths[i]
+        yield (i, multiple), functools.partial(at, i, multiple)
+
+
+def _of_parameters(model: Model, formula: Formula, p: Parameters) -> Array:
+    return formula(jnp, jnp.concatenate([jnp.zeros(0), *(jnp.ravel(p[name]) for name in model.params.shapes)]))
