@@ -137,10 +137,7 @@ _VARIANTS: dict[rows.Status, tuple[str, Callable[[System], System]]] = {
     rows.Status.SUNK: ("the deep troughs", _relative),
     rows.Status.UNFORCED: ("the unforced points", _unforced),
     rows.Status.LEAKING: ("the points without the totals", _leaking),
-    rows.Status.UNTIMELY: (
-        "the aperiodic points",
-        _untimely,
-    ),
+    rows.Status.UNTIMELY: ("the aperiodic points", _untimely),
     rows.Status.CREEPING: ("the slow points", lambda old: dataclasses.replace(old, settles=True)),
 }
 

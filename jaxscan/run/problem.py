@@ -86,10 +86,8 @@ def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None]
     jumps = bool(findings.switches and findings.switches.jumps)
     traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
     methods = settings.solver, settings.section, (Ranges(), *added), findings.switches, findings.unheld
-    loops = "while" in findings.primitives
-    system = System(
-        model, traits, dtype, settings.exponents, len(model.state), *methods, follows=bool(follow), loops=loops
-    )
+    shape, loops = (dtype, settings.exponents, len(model.state)), "while" in findings.primitives
+    system = System(model, traits, *shape, *methods, follows=bool(follow), loops=loops)
     system = structure.understood(sample, system, findings)
     if obstacle := sifter.obstacle(system):
         if settings.chaos_dtype == "float32":

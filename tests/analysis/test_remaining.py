@@ -95,10 +95,10 @@ def test_the_cycle_with_a_counter_and_a_total_attracts():
 def test_cycles_and_diagrams_wait_for_a_late_input():
     found = js.periodic_orbits(stepped, 1, params={"b": 3}, transient=100, duration=300)
     assert found.cycle_time.item() == pytest.approx(7.15692, abs=1e-5)
-    diagram = js.orbit_diagram(stepped, {"b": [3.0]}, transient=100, duration=100)
+    diagram = js.orbit_diagram(stepped, {"b": [3.0]})
     np.testing.assert_allclose(diagram.value, found.state[0, 0, 0].item(), rtol=1e-6)
     with pytest.warns(js.JaxscanWarning, match="can't reach the end of its input"):
-        js.orbit_diagram(stepped, {"when": [1e3, 1e7]}, transient=100, duration=100, max_steps=20_000)
+        js.orbit_diagram(stepped, {"when": [1e3, 1e7]}, max_steps=50_000)
 
 
 def test_a_period_that_was_found_serves_as_a_declared_one():

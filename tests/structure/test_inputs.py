@@ -25,13 +25,20 @@ def test_the_label_is_that_after_the_input(engine):
 
 
 @pytest.mark.slow
-def test_times_that_are_given_wait_only_if_they_leave_room():
+def test_times_that_are_given_reach_an_input_only_if_they_leave_room():
     axes = {"onset": [90, 2000, 1e6]}
     result = js.scan(stimulated, axes, transient=100, duration=500)
     assert (labels(result), reasons(result)[2]) == (["periodic", "periodic", "undecided"], "late_input")
     fixed = js.scan(stimulated, axes, transient=100, duration=500, max_duration=500)
     assert labels(fixed) == ["periodic", "undecided", "undecided"]
     np.testing.assert_allclose(fixed.final_state[1:], [[1, 1.5]] * 2, rtol=1e-6)
+
+
+def test_a_window_that_is_given_measures_the_response_within_it():
+    """The Brusselator starts at its rest, and b falls from 3 to 1.5 at t = 10. Its y has been at 3 until then."""
+    settings = {"params": {"first": 3, "last": 1.5}, "initial": {"x": 1, "y": 3}, "early_exit": False}
+    point = js.scan(stimulated, transient=0, duration=400, **settings)
+    assert (labels(point), point.maximum[1].item()) == ("fixed_point", pytest.approx(3))
 
 
 @js.flow(state={"x": 0.3}, params={"omega": 1.0, "onset": 0.0, "force": 1.0})

@@ -134,7 +134,7 @@ def _stretches(
     states = state * (1 + 1e-6 * random.standard_normal((orbits, system.size)))
     paths = tracker.start(params[None], onto(tracker.study, params, remaining.start, states))
     if timed:
-        tracker.settle(paths)
+        tracker.settle(paths, final=True)
     paths["point"]["limits"]["max_steps"] += paths["steps"]
     orbit = paths["orbit"]
 

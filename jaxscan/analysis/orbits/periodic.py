@@ -108,11 +108,11 @@ def periodic_orbits(
 def _long_orbit(tracker: Tracker, returns: float) -> tuple[Events, Frame, np.void]:
     system, paths = tracker.system, tracker.start()
     u, start = paths["orbit"]["u"], np.abs(paths["orbit"]["u"][0])
-    tracker.settle(paths)
+    tracker.settle(paths, final=True)
     # A start can lie on a point or a subspace that repels. What the user started at zero stays there.
     nudge = 1e-9 * np.random.default_rng(0).uniform(0.5, 1, system.size)
     u += nudge * (np.where(u == 0, paths["point"]["start"], 0) - u)
-    tracker.settle(paths)
+    tracker.settle(paths, final=True)
     paths["steps"] = 0
     events = tracker.measure(paths, returns)
     if 0 < len(events.time) < returns < np.inf:

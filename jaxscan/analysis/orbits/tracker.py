@@ -149,13 +149,13 @@ class Tracker:
             raise JaxscanError(f"The forcing_period must be positive and finite, not {periods[~usable][0]:g}.")
         return periods
 
-    def settle(self, paths: np.ndarray, literally: bool = False) -> np.ndarray:
+    def settle(self, paths: np.ndarray, final: bool = False) -> np.ndarray:
         """Throw away the transient, and return the same paths.
 
-        As in a scan, a transient that would end before the onset of a late input begins there instead. That does not
-        apply to one that is a time and is taken `literally`.
+        As in a scan, an automatic transient begins at the onset of a late input. So does any that would end before the
+        onset, if only the `final` equations will do.
         """
-        if self.traits.late_input and (self.limits.transient_in_steps or not literally):
+        if self.traits.late_input and (self.limits.transient_in_steps or final):
             onsets = paths["point"]["onset"]
             waits = onsets > paths["t"] + (0 if self.limits.transient_in_steps else self.limits.transient)
             self.run(paths, np.where(waits & (onsets < np.inf), onsets - paths["t"], 0), self.limits.max_steps / 2)

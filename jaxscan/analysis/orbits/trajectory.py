@@ -48,14 +48,14 @@ def trajectory(
     study = Study(locals())
     step = None if step is None else check_step(study, step)
     tracker = Tracker(study, "samples")
-    paths = tracker.settle(tracker.start(), literally=True)
+    paths = tracker.settle(tracker.start())
     if study.settings.transient is None and paths["t"][0] > _ENDLESS:
         paths = tracker.start()
     rough = study.traits.noisy and not study.traits.discrete
     duration, step = _sampling(tracker, paths, step, rough)
     if rough and step < _pace(tracker, paths):  # The noise must come at least as often as the samples.
         tracker.limits = tracker.limits._replace(dtmax=min(tracker.limits.dtmax, step))
-        paths = tracker.settle(tracker.start(), literally=True)
+        paths = tracker.settle(tracker.start())
     intervals = duration / step * (1 + 1e-12)
     if intervals * (1 + study.system.size) > MAX_NUMBERS:
         raise JaxscanError(f"That makes {intervals:.3g} samples, too many to hold. Raise step or shorten duration.")
@@ -101,7 +101,7 @@ def poincare_section(
         raise JaxscanError(f"{model.name} is a {model.kind}, so it has no crossings. Use js.trajectory.")
     study = Study(locals())
     tracker = Tracker(study, natural_event(study))
-    events = tracker.measure(paths := tracker.settle(tracker.start(), literally=transient is not None))
+    events = tracker.measure(paths := tracker.settle(tracker.start()))
     status = Status(paths["status"][0])
     if trouble := tracker.trouble(paths[0]):
         warn(f"{trouble} The result ends there.")

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Dynamics, Status, System, health, manifold, pick, stiffness, when
+from jaxscan.point import Dynamics, Limits, Status, System, health, manifold, pick, stiffness, when
 from jaxscan.point.classify import extinction, phases, premises
 from jaxscan.point.classify.magnification import GROSS
 from jaxscan.point.classify.state import State
@@ -66,6 +66,13 @@ def _check_onset(system: System, state: State) -> State:
     return hand_on(state, late, Status.UNTIMELY)
 
 
+def within_reach(limits: Limits[Array], onset: Array) -> Array:
+    """The onset, or infinity if the times that were given end before the orbit could be judged after it."""
+    length = jnp.where(limits.early_exit > 0, limits.max_duration, limits.duration) - limits.duration / 2
+    given = (limits.transient_in_steps == 0) & (limits.duration_in_steps == 0)
+    return jnp.where(given & (onset > limits.transient + length), jnp.inf, onset)
+
+
 def waits(state: State) -> Array:
     """Whether the equations have yet to take their final form."""
     return jnp.array(False) if state.point.onset is None else state.orbit.t < state.point.onset
@@ -89,9 +96,11 @@ def _object(state: State, applies: Array, regime: Regime, reason: Reason) -> Sta
 
 def awaits_input(system: System, state: State) -> Array:
     """Whether the equations change after the trial on which a rest is judged, or after the window's first half."""
+    t, cycle, window = state.orbit.t, state.search.cycle, state.window
+    if state.point.onset is not None:  # No cycle is confirmed before the onset.
+        return ~cycle.settled & window.premature
     if not system.traits.aperiodic:
         return jnp.array(False)
-    t, cycle, window = state.orbit.t, state.search.cycle, state.window
     half = t - window.early.time - window.late.time, t - window.late.time
     times = pick(cycle.settled, (t - state.search.trial.time - cycle.measured_time, t), half)
     return premises.input_changes_later(system, state.point, state.orbit.u, state.search.peak, *times)

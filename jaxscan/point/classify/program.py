@@ -71,7 +71,7 @@ class Classifier:
         limits = limits._replace(duration=effort * limits.duration, max_duration=effort * limits.max_duration)
         point = Point(params, start, limits, jnp.zeros_like(start))
         if system.structure.timing:
-            point = _awaiting(point, inputs.onset(system, point))
+            point = point._replace(onset=outcome.within_reach(limits, inputs.onset(system, point)))
         dosed = system.traits.late_input and system.structure.totals
         point = point._replace(weights=manifold.own_weights(system, point), origin=start if dosed else None)
         state = self.begin(point, system.zeros(), manifold.onto(system, point, u))
@@ -166,8 +166,11 @@ class Classifier:
             over &= ~aside
         known = self._knows_cycle(state)
         extended = extended._replace(left=jnp.where(known, jnp.inf, extended.left))
-        progress = jnp.where(outcome.waits(state) & (in_steps > 0), 0, piece.progress(in_steps))
+        progress = jnp.where(outcome.waits(state) & ~state.measuring & (in_steps > 0), 0, piece.progress(in_steps))
         window = windows.extend(system, window, piece, swing, progress)
+        window = window._replace(
+            premature=window.premature | (outcome.waits(state) & (2 * window.left < window.length))
+        )
         state = state._replace(search=extended, window=window)
         state = when(over & ~known, self._end_trial, state)
         return when((state.window.left <= 0) & ~state.done, self._end_window, state)
@@ -254,7 +257,8 @@ class Classifier:
         remaining, settled = limits.max_duration - spent, state.search.cycle.settled
         # A shorter window could not improve on this one, so none is begun.
         last = remaining < 0.999 * window.length
-        early = outcome.awaits_input(system, state) & (settled | (verdict.regime != Regime.UNDECIDED))
+        awaits = outcome.awaits_input(system, state)
+        early = awaits & (settled | (verdict.regime != Regime.UNDECIDED))
         final = verdict.final & self.dynamics.sampled_enough(state.orbit, window.whole(system).time)
         stop = state.measuring & (((settled | final) & ~early) | last)
         # A stiff flow fails: stability keeps its steps so short that a window ends before two oscillations.
@@ -267,7 +271,7 @@ class Classifier:
         regime = jnp.where(stop, regime, state.regime)
         state = state._replace(spent=spent, verdict=verdict, objection=objection, regime=regime)
         if not any(each.from_start for each in system.measurements):  # A leap would skip what those measure.
-            state = outcome.hand_on(state, state.measuring & ~stop & verdict.creeps, rows.Status.CREEPING)
+            state = outcome.hand_on(state, state.measuring & ~stop & ~awaits & verdict.creeps, rows.Status.CREEPING)
         return state._replace(measuring=jnp.array(True), window=pick(stop, window, self._next_window(state)))
 
     def _next_window(self, state: State) -> windows.Window:
@@ -294,13 +298,3 @@ class Classifier:
         u = jnp.where(collapsed, jnp.where(start > 0, system.floor, -system.floor), jnp.where(repels, u * dither, u))
         window = state.window._replace(revived=state.window.revived | collapsed)
         return state._replace(orbit=state.orbit._replace(u=u.astype(system.dtype)), window=window)
-
-
-def _awaiting(point: Point, onset: Array) -> Point:
-    """A transient that is a time, and ends before the onset, begins there. One in steps is held back until then."""
-    limits = point.limits
-    waits = (limits.transient_in_steps == 0) & (onset > limits.transient)
-    # If the times that were given leave no room for the wait, the orbit is judged as it is within those.
-    short = waits & (limits.duration_in_steps == 0) & (onset > limits.transient + limits.max_duration - limits.duration)
-    transient = jnp.where(waits & ~short, onset + limits.transient, limits.transient)
-    return point._replace(limits=limits._replace(transient=transient), onset=jnp.where(short, jnp.inf, onset))

@@ -79,6 +79,7 @@ class Window(NamedTuple):
     revived: Array  # The variables that had to be lifted off zero.
     steepness: tuple[Array, Array]  # The least and the greatest of the trials' `phases.steepness`.
     strayed: Array  # In some trial, an error grew gross after a close approach. See `Magnified.strayed`.
+    premature: Array  # Its first half ended before the onset.
 
     def whole(self, system: System) -> Summary:
         return self.early.join(system, self.late)
@@ -89,7 +90,7 @@ def begin(system: System, length: Array) -> Window:
     zero, none = blank.time, blank.growth
     block, tally = Block(zero, zero, zero, none), Tally(zero, zero, none, none)
     no, unknown = jnp.zeros(system.size, bool), envelope.empty(system)
-    seen = zero, jnp.array(False), no, (zero + jnp.inf, zero), jnp.array(False)
+    seen = zero, jnp.array(False), no, (zero + jnp.inf, zero), jnp.array(False), jnp.array(False)
     return Window(length, length, block, tally, blank, blank, none, (unknown,) * 3, *seen)
 
 
