@@ -66,3 +66,12 @@ def test_a_slow_feedback_under_forcing():
     point = js.scan(model)
     assert labels(point) == "periodic"
     assert point.average[1].item() == pytest.approx(0.75**0.5, rel=1e-5)
+
+
+def test_a_stiff_rest_has_error_bars_when_a_tangent_underflows_in_one_variable():
+    model = js.flow(state={"x": 0.3, "w": 0.5}, params={"rate": 1e-3, "force": 0.0}, forcing_period=2 * np.pi)(
+        lambda t, u, p: (p.force * jnp.cos(t) - u[0], p.rate * (u[0] - u[1]))
+    )
+    rates = np.geomspace(4e-4, 1e-3, 8)
+    result = js.scan(model, {"rate": rates}, solver="Rodas5P")
+    assert (abs(result.lyapunov[:, 0] + rates) < 4 * result.lyapunov_error[:, 0]).all()

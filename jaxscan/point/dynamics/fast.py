@@ -96,8 +96,8 @@ def _spectrum(system: System, solver: Solver, vectors: Array) -> _Spectrum:
     count, room = len(vectors), int(system.dimension)
     vectors = solver.basis(tangents.each(solver.damp, vectors))
     basis = solver.basis(jnp.vstack([tangents.each(solver.damp, vectors), vectors[-1]])[:room])
-    if count < room:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthogonal.
-        overlap = jnp.max(jnp.abs(basis[:-1] @ basis[-1]))
+    if count < room:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthonormal.
+        overlap = jnp.max(jnp.abs(basis @ basis[-1] - np.eye(len(basis), dtype=system.dtype)[-1]))
         basis = jnp.vstack([basis[:-1], jnp.where(overlap < _ORTHOGONAL, basis[-1], 0)])
     images = tangents.each(solver.apply, basis)
     diagonal = jnp.sum(basis * images, axis=1)
