@@ -17,7 +17,7 @@ def turn(u, p):
 
 
 def driven(t, u, p):
-    return jnp.cos(t) - u
+    return jnp.cos(jnp.abs(t)) - u  # This hides the period.
 
 
 def case(model, **arguments):

@@ -171,7 +171,7 @@ def test_a_line_of_equilibria():
     _, y, z = result.final_state.values
     jacobian = [[-0.04, 1e4 * z, 1e4 * y + 1e-3], [0.04, -1e4 * z - 6e7 * y, -1e4 * y], [0, 6e7 * y, -1e-3]]
     assert (labels(result), float(result.final_state.sum())) == ("fixed_point", pytest.approx(1))
-    assert_spectrum(result, np.sort(np.linalg.eigvals(jacobian))[::-1])
+    assert_spectrum(result, np.sort(np.linalg.eigvals(jacobian).round(9))[::-1])
 
 
 @SLOW

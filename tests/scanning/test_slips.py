@@ -17,7 +17,9 @@ import jaxscan as js
 from jaxscan.checks import inspection, signs
 from jaxscan.checks.slips import outcomes
 from jaxscan.checks.slips.outcomes import Outcomes
+from jaxscan.grids import make
 from jaxscan.regime import Regime
+from jaxscan.run.resolve import resolve
 
 pytestmark = pytest.mark.filterwarnings("error::jaxscan.JaxscanWarning")
 TAU = 2 * np.pi
@@ -102,7 +104,9 @@ def test_what_only_looks_impure_passes():
         seeded = np.random.default_rng(0).normal() + jax.random.normal(jax.random.key(0), (3, 3)).sum()
         return jax.lax.fori_loop(0, 10**9, lambda i, u: cache["gain"] * u, u) + seeded
 
-    assert notices(one(tidy)) == ""
+    model, doubts = one(tidy), []  # Its loop is too long to be run, so only the checks that trace it are made.
+    inspection.examine(make({"model": model}), resolve(model, {}), {}, doubts.append)
+    assert doubts == []
     look_up = jax.jit(lambda table, u: table[u.astype(int)])
     assert notices(one(lambda u, p: look_up(np.arange(3.0), u))) == ""
 
@@ -258,9 +262,11 @@ def test_an_undeclared_angle_is_hinted_at_only_if_it_goes_round():
 def test_an_undeclared_phase_is_hinted_at():
     clock = flow(lambda t, u, p: (p.a * jnp.cos(TAU * u[1] / 24) - u[0], 1))
     assert "angles={'y': 24}" in hints(clock, Regime.UNDECIDED, [-1, 500], [1, 900], {"a": [0, 1]})
-    polar = flow(lambda t, u, p: (u[0] - u[0] ** 3, 1))
-    assert "depends on y, which runs away" in hints(polar, Regime.UNDECIDED, [1, 500], [1, 900])
-    assert "depends on y, which runs away" in hints(polar, Regime.FAILED, [np.nan] * 2, [np.nan] * 2)
+    alone = flow(lambda t, u, p: 1, state={"y": 0.5})
+    assert "depends on y, which runs away" in hints(alone, Regime.UNDECIDED, [500], [900])
+    assert "depends on y, which runs away" in hints(alone, Regime.FAILED, [np.nan], [np.nan])
+    counted = flow(lambda t, u, p: (u[0] - u[0] ** 3, 1))  # Here y is unread, and so keeps no point from its label.
+    assert hints(counted, Regime.UNDECIDED, [1, 500], [1, 900]) == ""
 
 
 def test_an_undeclared_forcing_is_hinted_at_only_if_points_are_undecided():

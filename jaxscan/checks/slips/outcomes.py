@@ -164,7 +164,7 @@ class Outcomes:
         drifts = undecided & edge & (np.abs(points.end - points.start) > 0.99 * width)
         drifts |= (points.regime[:, None] == Regime.FAILED) & self._one_way(points)
         suspects = drifts.any(axis=0) | bool(self.findings.primitives & terms.PERIODIC)
-        suspects &= ~self.system.space.angles
+        suspects &= ~self.system.space.angles & ~self.system.unread
         for i in [i for i in np.argsort(-width.max(axis=0), kind="stable") if suspects[i]][:_MOST_VARIABLES]:
             name, point = [*model.state][i], drifts[:, i].argmax() if drifts[:, i].any() else width[:, i].argmax()
             turn = periods.find(self.grid, self.findings, name, points.params[point])

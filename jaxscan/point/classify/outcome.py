@@ -56,11 +56,15 @@ def _keep_to_manifold(system: System, state: State) -> State:
 
 
 def _check_onset(system: System, state: State) -> State:
-    """End an orbit that can't reach its onset: there is none, or it would take over half of the steps allowed."""
+    """End an orbit that can't reach its onset: there is none, or it would take over half of the steps allowed.
+
+    A stiff solver may get there from a rest, unless that time is so late that its rounding would spoil the steps.
+    """
     limits, onset = state.point.limits, state.point.onset
     assert onset is not None
-    slow = (state.steps > _TRIED) & (onset * state.steps > limits.max_steps / 2 * state.orbit.t)
-    late = (onset == jnp.inf) | (waits(state) & slow & (state.crawl <= 0))
+    needed = onset * state.steps / state.orbit.t
+    most = jnp.where(state.crawl > 0, limits.rtol / system.eps, limits.max_steps / 2)
+    late = (onset == jnp.inf) | (waits(state) & (state.steps > _TRIED) & (needed > most))
     if system.traits.declared["forced"]:
         return _object(state, late, Regime.UNDECIDED, Reason.LATE_INPUT)
     return hand_on(state, late, Status.UNTIMELY)
