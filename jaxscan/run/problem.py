@@ -86,8 +86,8 @@ def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None]
     jumps = bool(findings.switches and findings.switches.jumps)
     traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
     methods = settings.solver, settings.section, (Ranges(), *added), findings.switches, findings.unheld
-    shape, loops = (dtype, settings.exponents, len(model.state)), "while" in findings.primitives
-    system = System(model, traits, *shape, *methods, follows=bool(follow), loops=loops)
+    size, loops = len(model.state), "while" in findings.primitives
+    system = System(model, traits, dtype, settings.exponents, size, *methods, follows=bool(follow), loops=loops)
     system = structure.understood(sample, system, findings)
     if obstacle := sifter.obstacle(system):
         if settings.chaos_dtype == "float32":
