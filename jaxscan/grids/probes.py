@@ -27,10 +27,10 @@ class Probes(NamedTuple):
     params: np.ndarray
 
 
-def values(function: Callable[..., Array], *rows: np.ndarray) -> np.ndarray:
+def values(function: Callable[..., Array], *rows: np.ndarray, size: int = BATCH) -> np.ndarray:
     """Apply a function of a batch to any number of rows. All batches have one size, so it is compiled only once."""
     count = len(rows[0])
-    batches = (np.arange(-(-count // BATCH) * BATCH) % count).reshape(-1, BATCH)
+    batches = (np.arange(-(-count // size) * size) % count).reshape(-1, size)
     with precision(np.dtype(np.float64)):
         return np.concatenate([np.asarray(function(*(x[batch] for x in rows))) for batch in batches])[:count]
 

@@ -55,14 +55,14 @@ def marks(system: System, t: Array, u: Array, params: Array) -> Array:
     evaluate = functools.partial(switches.evaluate, u=u, params=params, decide=outcome)
     found, change = jax.jvp(evaluate, (t,), (jnp.ones_like(t),))
     approaching = found.pulses * change.pulses < 0  # See `rules.PULSES`.
-    return jnp.concatenate([found.modes[~switches.of_state & ~switches.rounds], approaching.astype(system.dtype)])
+    return jnp.concatenate([found.modes[switches.timed], approaching.astype(system.dtype)])
 
 
 def ended(system: System) -> np.ndarray:
     """Which of the switches are in time, and stop changing at any phase of the forcing."""
     if not (switches := system.switches):
         return np.zeros(0, bool)
-    timed, timing = np.flatnonzero(~switches.of_state & ~switches.rounds), system.structure.timing
+    timed, timing = np.flatnonzero(switches.timed), system.structure.timing
     return np.isin(np.arange(switches.count), [timed[i] for i in (timing.marks if timing else ()) if i < len(timed)])
 
 

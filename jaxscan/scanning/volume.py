@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxscan.cache import Cache
+from jaxscan.grids import probes
 from jaxscan.model import evaluate
 from jaxscan.point import System, inputs
-from jaxscan.precision import precision
 from jaxscan.regime import BOUNDED, Regime
 from jaxscan.results.attractors import Orbits
 from jaxscan.run import Problem
@@ -79,12 +79,10 @@ def _by_divergence(
 
 def _divergences(problem: Problem, t: float, u: np.ndarray, params: np.ndarray) -> np.ndarray:
     """`_divergence` for each row. All batches have one size, so it is compiled only once."""
-    system, count = problem.system, len(u)
+    system = problem.system
     size, key = int(np.clip(_NUMBERS // system.size**2, 1, 1024)), (problem.findings.digest, system.structure.unread)
     compiled = _compiled.get(key, lambda: jax.jit(jax.vmap(functools.partial(_divergence, system), (None, 0, 0))))
-    batches = (np.arange(-(-count // size) * size) % count).reshape(-1, size)
-    with precision(np.dtype(np.float64)):
-        return np.concatenate([np.asarray(compiled(np.float64(t), u[rows], params[rows])) for rows in batches])[:count]
+    return probes.values(functools.partial(compiled, np.float64(t)), u, params, size=size)
 
 
 def _divergence(system: System, t: Array, u: Array, params: Array) -> Array:

@@ -115,6 +115,11 @@ class Switches:
         return self._each("of_state")
 
     @property
+    def timed(self) -> np.ndarray:
+        """Which switches vary with the time alone and are not roundings."""
+        return ~self.of_state & ~self.rounds
+
+    @property
     def count(self) -> int:
         return len(self.rounds)
 

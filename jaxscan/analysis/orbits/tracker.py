@@ -30,7 +30,7 @@ _DITHER = 1e-15
 _PILOTS = 32  # The most orbits that are tried for stiffness before the work begins.
 _PILOT_STEPS = 2**15  # The most steps for each of those.
 _compiled = Cache[tuple[Recorder, engines.Choice]]()
-_functions = Cache[Callable[..., jax.Array]]()
+_periods = Cache[Callable[..., jax.Array]]()
 
 
 class Events(NamedTuple):
@@ -142,7 +142,7 @@ class Tracker:
             return np.ones(len(paths))
         function = as_written(jax.vmap(functools.partial(forcing_period, self.model)))
         key = self.study.problem.findings.digest, self.system.structure, len(paths)
-        compiled = _functions.get(key, lambda: jax.jit(function))
+        compiled = _periods.get(key, lambda: jax.jit(function))
         with engines.precision(self.system.dtype):
             periods = np.asarray(compiled(paths["point"]["params"]))
         if not (usable := (periods > 0) & np.isfinite(periods)).all():

@@ -23,13 +23,8 @@ _POINTS, _STATES = 24, 3  # Rates are measured at this many points of the grid, 
 _SLOW = 1e-3  # A rate is slow if it is under this share of the fastest.
 _MOST_SETTLED = 32  # In variables. Newton's method takes too much code for more.
 _LINEAR = 1e-4  # A secant and a slope agree to this share if the rate is linear.
-_OWNED: tuple[parts.Role, ...] = (
-    "equations",
-    "shifted",
-    "varied",
-    "noise",
-    "reset",
-)  # With an entry for each variable.
+# The parts that have an entry for each variable.
+_OWNED: tuple[parts.Role, ...] = ("equations", "shifted", "varied", "noise", "reset")
 
 
 class Links:

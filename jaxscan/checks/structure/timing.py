@@ -69,7 +69,7 @@ def find(trying: Trying) -> tuple[Timing | None, Period, np.ndarray]:
     never = np.full(len(trying.t), np.inf)
     if not (system.traits.aperiodic or system.traits.forced):
         return None, None, never
-    marked = switches and (switches.pulses or (~switches.of_state & ~switches.rounds).any())
+    marked = switches and (switches.pulses or switches.timed.any())
     rows = probes.many(trying.grid) if marked or declared is None else probes.on_grid(trying.grid)
     signals, count = _with_marks(system, findings) if marked else (of_parts(findings), 0)
 

@@ -42,10 +42,8 @@ _MOST_ERROR = 2
 _FORGOTTEN = 1e-3  # A cycle attracts if no entry of M^K exceeds this, at the largest K.
 # Lengths are shares of each variable's magnitude + range + 0.01 peak, in the maximum norm.
 _FIRST_RADIUS, _WIDEST = 0.01, 0.2
-_POOR, _GOOD = (
-    0.3,
-    0.1,
-)  # The error in a leap's prediction, as a share of its length, that shrinks or widens the radius.
+# The error in a leap's prediction, as a share of its length, that shrinks or widens the radius.
+_POOR, _GOOD = 0.3, 0.1
 _CLOSES = 0.1  # A lap closes if its miss is under this share of its extent.
 _CONVERGED = 1e-5  # The length of the last Newton step.
 _LEAST_LEFT = 1e-6  # The share of a population that any leap leaves.

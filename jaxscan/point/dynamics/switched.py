@@ -19,6 +19,7 @@ from jaxscan.point import Arc, Orbit, Point, Step, System, Wrapper, larger, pick
 from jaxscan.point.dynamics import jumps, stages
 from jaxscan.point.dynamics.filippov import NOWHERE, HeldFlow, Mode, entry
 from jaxscan.point.dynamics.levels import CHECKED_AT, Levels, cubic_error, retake
+from jaxscan.point.inputs import outcome
 from jaxscan.regime import Reason
 
 # These three are shares of the step that error control would take. A flight is the time between two events.
@@ -92,7 +93,7 @@ class Switched(Wrapper[Switching]):
     def start(self, point: Point, orbit: Orbit) -> Orbit:
         """An event that is due at the very start happens, so the start is the state just before it."""
         switches, t, u, zero = self.system.switches, orbit.t, orbit.u, self.system.zeros()
-        f, _, modes, _ = switches.evaluate(t, u, point.params, lambda part, site, x: site.outcome(x))
+        f, _, modes, _ = switches.evaluate(t, u, point.params, outcome)
         orbit, unheld = self.inner.start(point, orbit), Mode(modes, modes, zero + NOWHERE)
         h = self.core.recall(orbit).h
         levels = HeldFlow(self.system, switches, point, unheld).measure(t, u, f[: len(u)], h)
