@@ -18,15 +18,21 @@ def ceiling(system: System, point: Point) -> Array:
     return (for_populations if system.traits.positive else ordinary) * larger(jnp.max(jnp.abs(point.start)), 1)
 
 
+def soars(system: System, point: Point, top: Array, peak: Array) -> Array:
+    """Whether some variable's recent magnitude `top` is a record, and far above the start."""
+    size = jnp.max(jnp.abs(point.start))
+    return jnp.any(system.read((top >= peak) & (top > _SOARING * jnp.where(size > 0, size, 1))))
+
+
 def check(dynamics: Dynamics, point: Point, orbit: Orbit, recent: Range, peak: Array, spent: Array) -> Array:
     """Return the regime `DIVERGED` or `FAILED`, or else `PENDING`.
 
     `peak` is each variable's largest magnitude before the `recent` round, and `spent` says that no steps are left.
     """
     top = jnp.where(recent.low <= recent.high, recent.top, 0)  # A round of nothing but NaN has no bounds.
-    top, size = dynamics.system.read(top), jnp.max(jnp.abs(point.start))
-    soars = dynamics.singular(orbit) & jnp.any((top >= peak) & (top > _SOARING * jnp.where(size > 0, size, 1)))
-    regime = jnp.where(dynamics.stuck(orbit) | spent, jnp.where(soars, Regime.DIVERGED, Regime.FAILED), Regime.PENDING)
+    top = dynamics.system.read(top)
+    lost = jnp.where(dynamics.singular(orbit) & soars(dynamics.system, point, top, peak), Regime.DIVERGED, Regime.FAILED)
+    regime = jnp.where(dynamics.stuck(orbit) | spent, lost, Regime.PENDING)
     return jnp.where(jnp.any(top > ceiling(dynamics.system, point)), Regime.DIVERGED, regime).astype(top.dtype)
 
 

@@ -86,7 +86,8 @@ class Sifter:
         system, state = self.system, sifted.classified
         chaotic = (state.regime == Regime.CHAOTIC) | (state.regime == Regime.HYPERCHAOTIC)
         own = extinction.own_exponents(system, state.absent)
-        attracts = tolerance.attracts(system, state.window.whole(system).growth.smoothest, own)
+        growth = state.window.whole(system).growth
+        attracts = tolerance.attracts(system, growth.smoothest, tolerance.log_volume(system, growth, own), own)
         alive = ~jnp.any(state.verdict.extinct & ~state.absent)
         return chaotic & state.verdict.final & sifted.mingled & attracts & alive
 

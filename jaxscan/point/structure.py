@@ -1,4 +1,4 @@
-"""What is known about a model's equations beyond what it declares. `checks/structure.py` finds it out."""
+"""What is known about a model's equations beyond what it declares. `checks/structure/` finds it out."""
 
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ class Structure(NamedTuple):
     # Each is a power and some variables. The sum of those powers keeps its value on the orbits from the given starts,
     # but not on others, and the model doesn't declare it.
     undeclared: tuple[tuple[int, Positions], ...] = ()
+    gentle: bool = False  # The equations are made of arithmetic and sines, none of which can hide a jump.
     steep: bool = False  # At some start the equations may have an infinite slope, as a square root has at zero.
     # The model's independent `constraints`, by position. Each further entry lists those whose next derivative along the
     # orbit is a constraint too, as a rod's length constrains the velocity of its end.

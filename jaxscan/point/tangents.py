@@ -29,6 +29,22 @@ def uses_volume(system: System) -> bool:
     return 2 <= system.rank == system.dimension and system.size <= most and plain
 
 
+def bounds_volume(system: System) -> bool:
+    """Whether the trace is followed beside a part of the spectrum, to show that coarse steps will do."""
+    plain = not (system.traits.discrete or system.traits.delayed or system.traits.noisy or system.structure.constraints)
+    return plain and system.traits.zero_exponents + 2 <= system.rank < system.dimension and system.size <= _SMALL
+
+
+def uses_velocity(system: System) -> bool:
+    """Whether the velocity stands in for the second of two vectors. It is the tangent of a flow's zero exponent.
+
+    That takes chaos, since on a cycle the first vector lies along the velocity too. And it takes equations that can't
+    hide a jump, since that would show only in a zero exponent that is measured.
+    """
+    three = system.size == 3 and uses_volume(system) and carried(system) == 2
+    return system.sifts and three and system.traits.autonomous and system.structure.gentle
+
+
 def carried(system: System) -> int:
     """How many tangent vectors travel with the orbit."""
     return system.rank - uses_volume(system) + system.across
@@ -82,7 +98,7 @@ def linearise(system: System, f: Callable[[Array], Array], u: Array, vectors: Ar
     formed = uses_volume(system) or (system.size <= _SMALL and len(vectors) > 1)
     directions = np.eye(system.size, dtype=system.dtype) if formed else vectors
     value, images = jax.vmap(lambda v: jax.jvp(f, (u,), (v,)), out_axes=(None, 0))(directions)
-    if not uses_volume(system):
+    if not (uses_volume(system) or bounds_volume(system)):
         volume = jnp.zeros((), system.dtype)
     elif not system.traits.discrete:
         volume = jnp.sum(jnp.stack([images[i, i] for i in range(system.size)]))

@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxscan.checks import histories
 from jaxscan.engines import Link, Rows
-from jaxscan.point import Limits, System, dynamics, rows
+from jaxscan.point import Limits, System, dynamics, rows, tangents
+from jaxscan.point.classify import tolerance
 from jaxscan.point.classify.program import Classifier
 from jaxscan.point.classify.settling import Settler
 from jaxscan.point.follow import Following
@@ -91,7 +92,14 @@ def plan(system: System, settings: Settings) -> list[Pass]:
         reason, later = Reason.STIFF, [only._replace(what=f"the stiff points of {what}")]
     else:
         reason, later = Reason.NONE, []
-    return [Pass(dataclasses.replace(system, gives_up=reason), limits, what), *later]
+    return [Pass(dataclasses.replace(system, gives_up=reason, rank=_rank(system, settings)), limits, what), *later]
+
+
+def _rank(system: System, settings: Settings) -> int:
+    """How many exponents to compute. That is more than were asked for where those save more work than they cost."""
+    rank = int(min(max(system.rank, tolerance.least_rank(system) if settings.coarse_rtol else 0), system.dimension))
+    last_is_free = rank + 1 == system.dimension and tangents.uses_volume(dataclasses.replace(system, rank=rank + 1))
+    return rank + last_is_free
 
 
 def successors(passes: Sequence[Pass], status: int) -> Sequence[Pass]:

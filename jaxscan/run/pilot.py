@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxscan import engines
 from jaxscan.engines import Rows
-from jaxscan.point import rows
+from jaxscan.point import System, rows
 from jaxscan.point.classify.evidence import SURE
 from jaxscan.regime import CHAOS, Regime
 from jaxscan.run import costs, schedule
@@ -60,7 +60,7 @@ class _Pilot:
     def decide(self, chaos: str | None) -> tuple[str | None, tuple[float, float]]:
         """The setting `chaos_dtype`, and `Problem.patience`. Float32 is compiled only if it promises to pay."""
         double = self._compute(self.problem.passes)
-        steps, chaotic = double[rows.STEPS], _attracting_chaos(double)
+        steps, chaotic = double[rows.STEPS], _attracting_chaos(self.problem.system, double)
         seconds, patience = self.machine.place(Load(self.problem.system, self.points, steps))
         if chaos == "float32":
             single = self._compute([self.single])
@@ -93,10 +93,11 @@ class _Pilot:
         return values | {rows.STEPS: np.maximum(values[rows.STEPS], 1)}
 
 
-def _attracting_chaos(double: Values) -> np.ndarray:
-    """The points that float32 may keep. It keeps none where volume is conserved, or too few exponents are computed."""
+def _attracting_chaos(system: System, double: Values) -> np.ndarray:
+    """The points that float32 may keep. It keeps none where volume is conserved, which only a full spectrum shows."""
     spectra = double["lyapunov"]
-    return np.isin(double["regime"], CHAOS) & (spectra.sum(axis=1) < -_SHRINKS * spectra[:, 0])
+    shrinks = (spectra.sum(axis=1) < -_SHRINKS * spectra[:, 0]) | (system.exponents < system.dimension)
+    return np.isin(double["regime"], CHAOS) & shrinks
 
 
 def _kept(single: Values) -> np.ndarray:

@@ -8,11 +8,15 @@ import numpy as np
 from jaxscan.checks import Findings
 from jaxscan.checks.structure import constraints, coupling, populations, timing, totals, undeclared
 from jaxscan.checks.structure.trying import Trying
+from jaxscan.compiler.arrays import MOVES
 from jaxscan.grids import Grid
 from jaxscan.point import Structure, System, inputs
 from jaxscan.point.structure import Total
 
 _STEEP = {"sqrt", "cbrt", "pow"}  # These primitives have a finite value and an infinite slope at zero.
+# A steep tanh or exp, or x / √x², jumps without any switch. With these primitives alone, no function does.
+_GENTLE = {"add", "add_any", "sub", "neg", "mul", "div", "square", "integer_pow", "dot_general", "reduce_sum", "sin"}
+_GENTLE |= {"cos", "name", "jit", "pjit", "convert_element_type", *MOVES} - {"dynamic_slice", "dynamic_update_slice"}
 
 
 def understood(grid: Grid, system: System, findings: Findings) -> System:
@@ -28,7 +32,7 @@ def understood(grid: Grid, system: System, findings: Findings) -> System:
         (declared, normals), links = constraints.find(trying), coupling.Links(final)
         conserved = () if traits.delayed else totals.find(final, links.unread, normals)
         steep = traits.adaptive and bool(findings.primitives & _STEEP) and not trying.start.all()
-        bare = Structure(steep=steep, constraints=declared, timing=when)
+        bare = Structure(gentle=findings.primitives <= _GENTLE, steep=steep, constraints=declared, timing=when)
         found = bare._replace(unread=links.unread, totals=conserved)
         found = found if found.zeros < system.size else bare  # A label needs something to describe.
         if traits.noisy:

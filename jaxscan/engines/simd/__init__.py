@@ -24,6 +24,7 @@ _MOST_OPTIMISED = 10_000
 # In nodes. A function such as the sine is written out until the graph has this size, and is called from then on.
 # _MOST_INLINE is for a round, and _MOST_INLINE_ONCE for the start and the end of a point, which run only once.
 _MOST_INLINE, _MOST_INLINE_ONCE = 30_000, 5_000
+_WIDE_DIVIDERS = ("znver5",)  # These processors divide 64 bytes at once.
 
 
 class Assembly(NamedTuple):
@@ -55,7 +56,7 @@ class Simd:
         llvm.initialize_native_asmprinter()
         self.program, self.device = program, f"cpu ({llvm.get_host_cpu_name()})"
         features = llvm.get_host_cpu_features()
-        source = assembly(program, llvm.get_process_triple(), register_bytes())
+        source = assembly(program, llvm.get_process_triple(), register_bytes(), llvm.get_host_cpu_name() in _WIDE_DIVIDERS)
         self.width, self.slots, self.outputs = source.width, source.slots, source.outputs
         target = llvm.Target.from_triple(llvm.get_process_triple())
 
@@ -83,8 +84,8 @@ def _object_file(source: str, machine: llvm.TargetMachine) -> llvm.ObjectFileRef
     return llvm.ObjectFileRef.from_data(machine.emit_object(module))
 
 
-def assembly(program: Program[State], triple: str, register: int) -> Assembly:
-    """LLVM source for a CPU whose vector registers have `register` bytes."""
+def assembly(program: Program[State], triple: str, register: int, wide_divider: bool = False) -> Assembly:
+    """LLVM source for a CPU whose vector registers have `register` bytes. Most have a divider of 32 bytes or fewer."""
 
     def load(state: State, io: tuple[Array, Array]) -> State:
         return restart(program, state, io[1], io[0] != 0)
@@ -104,7 +105,7 @@ def assembly(program: Program[State], triple: str, register: int) -> Assembly:
     outputs = sum(node.size or 1 for node in results)
     width = register // program.dtype.itemsize  # Twice as many lanes would only spill more registers to memory.
     split = _outside_loops(passes.schedule([*advanced, done]), done.graph.top) > _MOST_OPTIMISED
-    module = Module(width, register > 32, advanced, split)  # A CPU's divider is narrower than such a register.
+    module = Module(width, register > 32 and not wide_divider, advanced, split)
     parts = [
         module.function("load", {(0, i): node for i, node in enumerate(loaded)}),
         module.function("advance", {(0, i): node for i, node in enumerate(advanced)} | {(1, 0): done}),
@@ -112,7 +113,9 @@ def assembly(program: Program[State], triple: str, register: int) -> Assembly:
         driver(triple.split("-")[0], width, program.dtype, program.inputs, outputs, Link.of(program)),
         *(f"declare void @{name}(i8*, i8*)" for name in module.subroutines),
     ]
-    shared = [*module.globals, f'attributes #0 = {{ nounwind "prefer-vector-width"="{8 * register}" }}']
+    # Without `alignstack`, LLVM spills its registers across the borders of cache lines.
+    attributes = f'attributes #0 = {{ nounwind alignstack={register} "prefer-vector-width"="{8 * register}" }}'
+    shared = [*module.globals, attributes]
     subroutines = "\n".join([*shared, *module.subroutines.values()]) if module.subroutines else ""
     return Assembly("\n".join([*shared, *parts]), subroutines, split, width, module.memory.slots, outputs)
 

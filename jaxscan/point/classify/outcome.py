@@ -13,6 +13,7 @@ from jaxscan.regime import Reason, Regime
 
 _NEUTRAL = 0.01  # In e-folds per cycle. An exponent that gives less may be zero.
 _TRIED = 4096  # In steps. After these, the mean step shows how long the wait for an input will be.
+_LONG_TRIAL, _HOPELESS = 2**14, 4  # In steps, and in multiples of `max_steps`. See `out_of_steps`.
 
 
 def check_premises(system: System, state: State, piece: Summary, peak: Array) -> State:
@@ -116,6 +117,23 @@ def longest(dynamics: Dynamics, state: State) -> Array:
     return jnp.where(dynamics.quiet(state.orbit), jnp.where(longer, jnp.inf, state.point.limits.max_period), 0)
 
 
+def out_of_steps(system: System, state: State) -> Array:
+    """Whether `max_steps` is spent, or as good as spent.
+
+    An orbit that escapes may swing ever faster on its way, as Rössler's does, and would use up all its steps. It is
+    ended once a long trial has taken it to a record height, at a pace at which the window would take far too many.
+    """
+    limits, trial = state.point.limits, state.search.trial
+    if not system.traits.adaptive:
+        return state.steps > limits.max_steps
+    in_steps = jnp.where(state.measuring, limits.duration_in_steps, limits.transient_in_steps)
+    left = jnp.where(in_steps > 0, 0, state.window.left)
+    left += jnp.where(state.measuring | (limits.duration_in_steps > 0), 0, limits.duration)
+    hopeless = (trial.steps > _LONG_TRIAL) & (left * trial.steps > _HOPELESS * limits.max_steps * trial.time)
+    escapes = hopeless & health.soars(system, state.point, trial.range.top, state.search.peak)
+    return (state.steps > limits.max_steps) | escapes
+
+
 def held_back(system: System, state: State) -> Array:
     whole = state.window.whole(system)
     return stiffness.limited_the_steps(system, whole.growth.smoothest, whole.steps)
@@ -144,7 +162,7 @@ def _failure(dynamics: Dynamics, state: State) -> Array:
     lost = jnp.where(phases.may_overshoot(state.search.watch), Reason.OVERSHOT, Reason.UNDEFINED)
     found = jnp.where((state.window.left <= 0) & ~dynamics.stuck(state.orbit), Reason.STIFF, lost)
     costly = jnp.where(held_back(dynamics.system, state), Reason.STIFF, Reason.MAX_STEPS)
-    found = jnp.where(state.steps > state.point.limits.max_steps, costly, found)
+    found = jnp.where(out_of_steps(dynamics.system, state), costly, found)
     return jnp.where(state.crawl >= stiffness.PATIENCE, Reason.STIFF, found)
 
 

@@ -99,7 +99,7 @@ class Classifier:
             search=found,
             window=windows.begin(system, jnp.where(measuring, point.limits.duration, point.limits.transient)),
             verdict=Verdict(zero, no, zero, no, cycle.rates, cycle.rates, absent, cycle.gains[1], cycle.across, no),
-            streak=tolerance.Streak(system.zeros(system.rank), no),
+            streak=tolerance.Streak(system.zeros(system.rank), zero, no),
             crawl=zero,
             troughs=premises.no_troughs(system, u),
             forced=no,
@@ -133,7 +133,7 @@ class Classifier:
             state = when(~state.done, lambda state: self._measure(state, passes, swing, piece), state)
         else:
             state = self._measure(state, passes, swing, piece)
-        exhausted = (state.steps > state.point.limits.max_steps) | (state.crawl >= stiffness.PATIENCE)
+        exhausted = outcome.out_of_steps(self.system, state) | (state.crawl >= stiffness.PATIENCE)
         spent = (exhausted | (piece.steps == 0)) & ~state.done
         lost = health.check(self.dynamics, state.point, state.orbit, piece.range, peak, spent)
         state = state._replace(regime=jnp.where(lost == Regime.PENDING, state.regime, lost))
@@ -166,11 +166,10 @@ class Classifier:
             over &= ~aside
         known = self._knows_cycle(state)
         extended = extended._replace(left=jnp.where(known, jnp.inf, extended.left))
-        progress = jnp.where(outcome.waits(state) & ~state.measuring & (in_steps > 0), 0, piece.progress(in_steps))
+        waits = outcome.waits(state)
+        progress = jnp.where(waits & ~state.measuring & (in_steps > 0), 0, piece.progress(in_steps))
         window = windows.extend(system, window, piece, swing, progress)
-        window = window._replace(
-            premature=window.premature | (outcome.waits(state) & (2 * window.left < window.length))
-        )
+        window = window._replace(premature=window.premature | (waits & (2 * window.left < window.length)))
         state = state._replace(search=extended, window=window)
         state = when(over & ~known, self._end_trial, state)
         return when((state.window.left <= 0) & ~state.done, self._end_window, state)
@@ -195,8 +194,8 @@ class Classifier:
         seen, sizes = product.logarithms(system), dynamics.log_sizes(after) - dynamics.log_sizes(before)
         orbit = dynamics.end_round(point, after, ran.time, ran.steps)
         spectrum, relative = dynamics.growth(seen, before, after, orbit)
-        rank = system.rank
-        growth = Growth(spectrum[:rank], relative[: rank * system.traits.positive], sizes, spectrum[rank:])
+        rank, volume = system.rank, product.logs[system.rank + system.across :]
+        growth = Growth(spectrum[:rank], relative[: rank * system.traits.positive], sizes, spectrum[rank:], volume)
         kept = (each.carry_over(system, x) for each, x in zip(self.observers, (count, *measured), strict=True))
         if point.origin is not None:  # An input may add to a total.
             origin = jnp.where(outcome.waits(state), orbit.u, point.origin)

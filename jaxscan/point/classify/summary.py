@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscan.point import System
+from jaxscan.point import System, tangents
 from jaxscan.point.observers import COUNTERS, Counter, Range
 
 
@@ -17,6 +17,7 @@ class Growth(NamedTuple):
     relative: Array  # The same with each population measured against its own size. It is empty if there are none.
     sizes: Array  # Of each variable's magnitude.
     across: Array  # Of the tangent across the constraints. It is empty if there are none.
+    volume: Array  # Of volume, from the trace. It is empty unless `tangents.bounds_volume`.
 
     @property
     def smoothest(self) -> Array:
@@ -47,12 +48,13 @@ class Summary(NamedTuple):
 
 
 def counter(system: System) -> Counter:
-    """The observer that counts the events of which a period consists."""
-    return COUNTERS.get(system.traits.period_counts, Counter)()
+    """The observer that counts the events of which a period consists. The pass for chaos alone needs none."""
+    return Counter() if system.sifts else COUNTERS.get(system.traits.period_counts, Counter)()
 
 
 def empty(system: System) -> Summary:
     zeros = system.zeros
-    growth = Growth(*map(zeros, (system.rank, system.rank * system.traits.positive, system.size, system.across)))
+    relative, volume = system.rank * system.traits.positive, int(tangents.bounds_volume(system))
+    growth = Growth(*map(zeros, (system.rank, relative, system.size, system.across, volume)))
     measured = tuple(measurement.empty(system) for measurement in system.measurements)
     return Summary(zeros(), zeros(), zeros(), growth, zeros(counter(system).counts(system)), measured)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxscan.point import Point, System, larger
 from jaxscan.point.classify.search import Search
+from jaxscan.point.classify.summary import Growth
 
 _CLEAR = 6  # In e-folds over a streak. Growth or decay beyond this is not put down to the wobble along an orbit.
 _STILL = 2  # In e-folds over the last trial. More growth than this shows that the stretching has not stopped.
@@ -22,6 +23,7 @@ class Streak(NamedTuple):
     """The latest trials in a row that stretched the first tangent and did not return to their anchors."""
 
     growth: Array  # Each tangent's growth over those trials, in e-folds.
+    volume: Array  # That of volume, at most.
     coarse: Array  # The next trial may take coarse steps.
 
 
@@ -30,18 +32,37 @@ def still_stretches(growth: Array, latest: Array) -> Array:
     return (growth[0] > _CLEAR) & (latest[0] > _STILL)
 
 
-def attracts(system: System, growth: Array, own: Array) -> Array:
+def applies(system: System) -> bool:
+    """With switches, the tolerance also says how well jumps are located."""
+    return system.traits.adaptive and not system.switched
+
+
+def least_rank(system: System) -> int:
+    """The exponents that `attracts` needs: the first, any zero by symmetry, and one to show that no other is zero."""
+    return system.traits.zero_exponents + 2 if applies(system) and not (system.traits.delayed or system.traits.noisy) else 0
+
+
+def log_volume(system: System, growth: Growth, own: Array) -> Array:
+    """How much volume has grown at most. An exponent that is not computed is no larger than the last one that is."""
+    if len(growth.volume):  # As in `Growth.smoothest`, each population is measured against its own size.
+        return growth.volume[0] - jnp.sum(jnp.where(system.space.populations, growth.sizes, 0))
+    lacking, known = 0 if system.traits.delayed else system.dimension - system.rank, jnp.where(own, growth.smoothest, 0)
+    return jnp.sum(known) + (lacking and lacking * known[-1])
+
+
+def attracts(system: System, growth: Array, volume: Array, own: Array) -> Array:
     """Volume has shrunk by over 6 e-folds, and only the flow's own zero, if any, is within 6 e-folds of no growth."""
     neutral = jnp.sum(own & (jnp.abs(growth) < _CLEAR), dtype=system.dtype)
-    return (jnp.sum(growth) < -_CLEAR) & (neutral <= system.traits.zero_exponents)
+    return (volume < -_CLEAR) & (neutral <= system.traits.zero_exponents)
 
 
 def extend(system: System, streak: Streak, search: Search, own: Array) -> Streak:
     """Add a finished trial. One that has returned to its anchor ends the streak."""
-    latest, never_returns = search.trial.growth.smoothest, ~search.passes.returned
-    growth = jnp.where(own & (latest[0] > 0) & never_returns, streak.growth + latest, 0)
-    smooth = system.traits.adaptive and not system.switched  # The tolerance also says how well jumps are located.
-    return Streak(growth, still_stretches(growth, latest) & attracts(system, growth, own) & smooth)
+    latest = search.trial.growth.smoothest
+    goes_on = (latest[0] > 0) & ~search.passes.returned
+    growth = jnp.where(own & goes_on, streak.growth + latest, 0)
+    volume = jnp.where(goes_on, streak.volume + log_volume(system, search.trial.growth, own), 0)
+    return Streak(growth, volume, still_stretches(growth, latest) & attracts(system, growth, volume, own) & applies(system))
 
 
 def for_round(point: Point, streak: Streak, search: Search) -> Point:

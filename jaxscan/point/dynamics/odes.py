@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.model import forcing_period
-from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, manifold, repeat, smaller, tangents, when
+from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, System, larger, manifold, repeat, smaller, tangents, when
 from jaxscan.point.dynamics import fast, populations, solvers, stepsize
 from jaxscan.point.dynamics.stages import Field, Task
 
@@ -26,6 +26,13 @@ class Memory(NamedTuple):
     lifts: populations.Lifts
     stalled: Array  # How many steps in a row were too short to move the clock.
     damping: Any  # See `Attempt`.
+    sideways: Array | None  # The velocity's length across the first vector, if it stands in for the second.
+
+
+def _with_velocity(system: System, vectors: Array, f: Array) -> tuple[Array, Array]:
+    """As `tangents.orthonormalise`, for the first vector and the velocity. No length is zero."""
+    vectors, lengths = tangents.orthonormalise(jnp.stack([vectors[0], f]))
+    return vectors, jnp.stack([lengths[0], larger(lengths[1], system.tiny**0.25)])
 
 
 class Ode(Dynamics[Memory], kind="flow"):
@@ -48,7 +55,8 @@ class Ode(Dynamics[Memory], kind="flow"):
         rate = jnp.max(tangents.each(lambda image: jnp.max(jnp.abs(image)), images))
         h = jnp.where((rate > 0) & (rate < jnp.inf), _FIRST_STEP / rate, _BLIND_FIRST_STEP)
         lifts = populations.Lifts(jnp.zeros_like(u), jnp.zeros_like(vectors))
-        return self.remember(orbit, Memory(f, h, lifts, system.zeros(), solvers.damping(system)))
+        sideways = _with_velocity(system, vectors, f)[1][1] if tangents.uses_velocity(system) else None
+        return self.remember(orbit, Memory(f, h, lifts, system.zeros(), solvers.damping(system), sideways))
 
     def _off_the_edge(self, point: Point, orbit: Orbit) -> Array:
         """Where a slope is infinite, as that of √x is at zero, variables at zero take a tiny step the way they go."""
@@ -65,7 +73,8 @@ class Ode(Dynamics[Memory], kind="flow"):
         system, t, memory = self.system, orbit.t + elapsed, self.recall(orbit)
         field, natural = self.outermost.field(point, orbit), self.natural_step(point, orbit)
         h = smaller(longest, natural)
-        trial = solvers.attempt(system, point, Task(field, t, h, orbit.u, orbit.vectors, memory.f, memory.damping))
+        stepped = orbit.vectors if memory.sideways is None else orbit.vectors[:1]
+        trial = solvers.attempt(system, point, Task(field, t, h, orbit.u, stepped, memory.f, memory.damping))
         accurate = trial.error <= 1
         # A step that was cut short to end somewhere says nothing against the longer one.
         factor = stepsize.step_factor(solvers.order(system.solver), trial.error)
@@ -75,9 +84,13 @@ class Ode(Dynamics[Memory], kind="flow"):
             proposal = jnp.where(at_edge, 0, proposal)
         stayed = self.remember(orbit, h=proposal)
         u, vectors = manifold.project(system, point, t + h, trial.u, trial.vectors)
-        vectors, factors = tangents.renormalise(system, vectors)
         f = field(t + h, u) if trial.f is None else trial.f
-        new = self.remember(stayed._replace(u=u, vectors=vectors), f=f, damping=trial.damping)
+        if memory.sideways is None:
+            (vectors, factors), sideways = tangents.renormalise(system, vectors), None
+        else:  # The flow maps the old velocity onto the new one.
+            vectors, (factor, sideways) = _with_velocity(system, vectors, f)
+            factors = jnp.stack([factor, sideways / memory.sideways])
+        new = self.remember(stayed._replace(u=u, vectors=vectors), f=f, damping=trial.damping, sideways=sideways)
         (start, start_bend), (end, end_bend) = self._slope(point, orbit, t, h), self._slope(point, new, t + h, h)
         arc = Arc(self.position(orbit), self.position(new), start, end)
         # In a stiff flow, each derivative magnifies the solver's error by the stiffness.

@@ -34,7 +34,7 @@ class Product(NamedTuple):
 
 class Stretching(Observer[Product]):
     def empty(self, system: System) -> Product:
-        zeros = system.zeros(system.rank + system.across)
+        zeros = system.zeros(system.rank + system.across + tangents.bounds_volume(system))
         return Product(zeros + 1, jnp.zeros(len(zeros), f"int{8 * system.dtype.itemsize}"), zeros)
 
     def update(self, state: Product, segment: Segment) -> Product:
