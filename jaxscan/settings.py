@@ -24,7 +24,7 @@ class Settings:
     dtype: str
     observe: str | None = None
     section: Any = None  # A `Section`.
-    solver: Any = None  # One of diffrax's solvers.
+    solver: Any = None  # A `Solver`.
     rtol: float | None = None
     atol: float | None = None
     dtmax: float | None = None
@@ -38,7 +38,7 @@ class Settings:
         values = {name: getattr(self, name) for name in RECORDED}
         automatic = ["transient", "duration", "max_duration", "max_period"] + ["atol"] * bool(self.solver)
         values |= {name: "auto" for name in automatic if values[name] is None} | {"early_exit": int(self.early_exit)}
-        values["solver"] = self.solver and type(self.solver).__name__
+        values["solver"] = self.solver and self.solver.name
         values["section"] = self.section and f"direction {self.section.direction}"
         return {name: value for name, value in values.items() if value is not None}
 

@@ -2,12 +2,16 @@ import functools
 import gc
 import os
 import signal
+import tempfile
 import threading
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "JAXSCAN_CACHE" not in os.environ:  # The processes of one run share their programs, but not the user's.
+    _cache = tempfile.TemporaryDirectory(prefix="jaxscan-tests-", ignore_cleanup_errors=True)
+    os.environ["JAXSCAN_CACHE"] = _cache.name
 gc.set_threshold(100_000)  # Collecting the objects that tracing makes would otherwise take a tenth of the time.
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job, and each child of it, would ignore Ctrl-C.
 
@@ -56,6 +60,13 @@ def has_opencl():
 )
 def engine(request):
     return request.param
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """A patch may change what is compiled, and the cache on disk would not know."""
+    monkeypatch.setenv("JAXSCAN_CACHE", "off")
+    return monkeypatch
 
 
 @pytest.fixture

@@ -26,8 +26,6 @@ from jax.extend.core import Literal
 from jaxscan.checks import Part, Shapes, parts, residues
 from jaxscan.compiler.written import CALLS
 
-# Without one of these primitives, the derivative follows from the value, and JAX's rules for it need not be hashed.
-_OWN_DERIVATIVE = {"custom_jvp_call", "custom_linear_solve", "stop_gradient", "call_hi_primitive"}
 _BITS = 26  # A constant is rounded to this many bits, so that its last ones don't count.
 _NOISE = 1e-14  # An entry under this share of its array's greatest may be a rounding error, as sin(pi) is.
 _PLAIN = (0, 0.5, 1, 2)  # JAX itself writes these numbers into a trace.
@@ -42,7 +40,7 @@ def read(written: Sequence[Part], shapes: Shapes, gated: bool = False) -> Struct
     function = parts.joined(written)
     traced = jax.make_jaxpr(function)(*shapes)
     hashes = {"hash": residues.of_outputs(traced), "constants": _rounded([*_constants(traced)])}
-    if not parts.primitives(traced) & _OWN_DERIVATIVE:
+    if not parts.primitives(traced) & parts.OWN_DERIVATIVE:
         return Structure(hashes | ({"ungated": residues.of_outputs(traced, conditions=False)} if gated else {}), None)
 
     def by_state(t: Array, u: Array, params: Array, du: Array) -> Array:

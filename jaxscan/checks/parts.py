@@ -18,6 +18,7 @@ from jaxscan import model as calls
 from jaxscan.compiler import Op, UnsupportedError, flatten, needed
 from jaxscan.grids import Formula
 from jaxscan.model import Event, Kick, Model, Section, StateFunction, Time, evaluate
+from jaxscan.precision import precision
 from jaxscan.switches import Switches
 
 Shapes = Sequence[jax.ShapeDtypeStruct]  # Those of t, u and params.
@@ -30,6 +31,8 @@ DYNAMICS: tuple[Role, ...] = ("equations", "shifted", "noise", "matrix", "trigge
 # These parts show what else the same functions compute.
 COPIES: tuple[Role, ...] = ("shifted", "varied", "matrix")
 CALLBACKS = {"pure_callback", "io_callback"}  # These primitives run Python code at every step.
+# Without one of these primitives, the derivative follows from the value, and JAX's rules for it need not be hashed.
+OWN_DERIVATIVE = {"custom_jvp_call", "custom_linear_solve", "stop_gradient", "call_hi_primitive"}
 
 
 class Part(NamedTuple):
@@ -155,8 +158,29 @@ def columns(parts: Sequence[Part], roles: Sequence[Role]) -> np.ndarray:
 
 
 def digest(traced: Sequence[core.ClosedJaxpr]) -> str:
-    """It is the same only for the very same traced programs."""
+    """It is the same only for the very same traced programs.
+
+    A jaxpr only names a derivative that a user has written. So then those that a solver takes are traced too.
+    """
+    traced, own = [*traced], [jaxpr for jaxpr in traced if primitives(jaxpr) & OWN_DERIVATIVE]
+    for jaxpr in own:
+        with contextlib.suppress(Exception):  # A derivative that doesn't exist is in no program.
+            for _ in range(2):
+                traced.append(jaxpr := _differentiated(jaxpr))
     return hashlib.sha256(b"".join([repr(list(map(str, traced))).encode(), *_constants(traced)])).hexdigest()
+
+
+def _differentiated(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    return jax.make_jaxpr(lambda *args: jax.jvp(core.jaxpr_as_fun(traced), args, args))(*traced.in_avals)
+
+
+def digest_in(dtype: np.dtype, findings: Findings) -> str:
+    """The `digest` of the parts in this precision, in which they might be written otherwise."""
+    if dtype == findings.shapes[0].dtype:
+        return findings.digest
+    with precision(dtype):
+        shapes = [jax.ShapeDtypeStruct(each.shape, dtype) for each in findings.shapes]
+        return findings.digest + digest([jax.make_jaxpr(joined(findings.parts))(*shapes)])
 
 
 def outline(traced: core.ClosedJaxpr) -> tuple[str, list[bytes]]:

@@ -15,14 +15,14 @@ from jaxscan.entries import Table
 from jaxscan.errors import JaxscanError
 from jaxscan.grids import MAX_POINTS
 from jaxscan.model import Model
-from jaxscan.point.dynamics import solvers
+from jaxscan.point import solver
 from jaxscan.run.resolve import DTYPES
 from jaxscan.settings import NAMES
 
 MAX_AXIS = 10**7  # The values of an axis are all held in memory.
 
 SETTINGS = (*NAMES, "points", "follow", "reuse", "audit", "progress", "store")
-_CHOICES = {"engine": engines.NAMES, "dtype": DTYPES, "solver": solvers.NAMES}
+_CHOICES = {"engine": engines.NAMES, "dtype": DTYPES, "solver": solver.NAMES}
 _READERS: dict[str, Any] = dict.fromkeys(("max_steps", "max_period", "exponents"), spelling.count)
 _READERS |= dict.fromkeys(("early_exit", "audit", "progress"), spelling.switch)
 _READERS |= {"seed": partial(spelling.count, at_least=0)}

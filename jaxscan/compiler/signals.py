@@ -5,9 +5,9 @@ import operator
 from typing import Any
 
 import numpy as np
+import scipy
 from jax.lax import FftType
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import cosdg, sindg
 
 from jaxscan.compiler.arrays import Nodes, dot, each, nodes
 from jaxscan.compiler.complexes import Complex, Scalar, convert
@@ -58,7 +58,8 @@ def _transform(x: Nodes, sign: int) -> Nodes:
         return x
 
     def root(turns: float) -> complex:
-        return complex(cosdg(360 * turns), sign * sindg(360 * turns))  # In degrees, the quarter turns are exact.
+        degrees = 360 * turns  # In those, the quarter turns are exact.
+        return complex(scipy.special.cosdg(degrees), sign * scipy.special.sindg(degrees))
 
     radix = next(factor for factor in range(2, n + 1) if n % factor == 0)
     parts = [_transform(x[j::radix], sign) * [root(j * k / n) for k in range(n // radix)] for j in range(radix)]

@@ -13,6 +13,7 @@ from typing import Any, cast
 
 import jax
 
+from jaxscan import progress
 from jaxscan.cache import Cache
 from jaxscan.compiler import UnsupportedError
 from jaxscan.engines import devices, kernel, pool
@@ -61,7 +62,7 @@ def _off_crashed_cards() -> contextlib.AbstractContextManager[object]:
 
 def _simd(program: Program, key: Hashable) -> Simd:
     """A program without a key can't be found again, so it is not kept."""
-    return Simd(program) if key is None else _vectorised.get(key, lambda: Simd(program))
+    return Simd(program) if key is None else _vectorised.get(key, lambda: Simd(program, key))
 
 
 def _xla_on_cpu(program: Program) -> Xla:
@@ -83,7 +84,8 @@ class Request:
     what: str  # The name by which the user knows the program.
     width: int | None = None  # The most lanes that xla should have.
     check: Callable[[Engine], None] = lambda engine: None  # It raises `DeviceError` if an accelerator is wrong.
-    key: Hashable = None  # Equal for equal programs. Then "auto", "simd" and a card's check share the CPU's code.
+    # It is equal for equal programs. Then "auto", "simd" and a card's check share the CPU's code, as do processes.
+    key: Hashable = None
 
     def choose(self) -> "Choice":
         """Compile the program."""
@@ -91,9 +93,9 @@ class Request:
         if name not in kernel.DRIVERS:
             return self.without_kernel(name, idle_card() if name == "auto" else ())
         cards, faults = kernel.find(name, gpus_only=self.name == "auto"), list[DeviceError]()
-        with _off_crashed_cards():
+        with _off_crashed_cards(), self._busy():
             try:
-                engine = kernel.Kernel(self.program, name, cards, leave_out=faults.append)
+                engine = kernel.Kernel(self.program, name, cards, leave_out=faults.append, key=self.key)
             except UnsupportedError as error:
                 choice = self.without_kernel("cpu" if _crashed.is_set() else "xla")
                 return Choice(self, choice.engine, (self._notice(choice.engine, name, error), *choice.notices))
@@ -106,7 +108,8 @@ class Request:
         if name != "xla":
             return self._on_cpu(name, notices)
         faults = list[DeviceError]()
-        engine = Xla(self.program, self.width).fit(faults.append)
+        with self._busy():
+            engine = Xla(self.program, self.width).fit(faults.append)
         choice = self._without(engine, faults + self._disagreeing(engine) if engine.cards else faults)
         return Choice(self, choice.engine, notices + choice.notices)
 
@@ -115,8 +118,11 @@ class Request:
         _note_crash(engine, error)
         return self._without(cast(OnCards, engine), [error])
 
+    def _busy(self) -> contextlib.AbstractContextManager[None]:
+        return progress.busy(f"Compiling {self.what}")
+
     def _on_cpu(self, name: str, notices: tuple[str, ...]) -> "Choice":
-        with _off_crashed_cards():
+        with _off_crashed_cards(), self._busy():
             try:
                 return Choice(self, _simd(self.program, self.key), notices)
             except UnsupportedError as error:

@@ -7,7 +7,6 @@ outputs are matrices of the history's width, whose first rows are the history.
 
 from typing import Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,7 +77,11 @@ class Recorder:
     def _apart(self, tree: Tree) -> tuple[Tree, Tree]:
         """Split a tree into two of the same structure: one with only the history, and one with everything else."""
         ring = self.system.capacity, self.columns
-        return eqx.partition(tree, lambda leaf: bool(self.columns) and leaf.shape == ring)
+
+        def part(history: bool) -> Tree:
+            return jax.tree.map(lambda x: x if history == (bool(self.columns) and x.shape == ring) else None, tree)
+
+        return part(True), part(False)
 
     def _blank(self) -> Recording:
         system, zero, u = self.system, self.system.zeros(), self.system.zeros(self.system.size)
@@ -96,7 +99,7 @@ class Recorder:
             past = jax.lax.map(lambda i: tangents.row(matrix, i), jnp.arange(rows, dtype=np.int32))
             inputs = jnp.concatenate([tangents.row(matrix, jnp.int32(i)) for i in range(rows, len(matrix))])
         now: Recording = unravel(inputs[self.first - rows * self.columns :])
-        now = eqx.combine(now, jax.tree.map(lambda _: past, self._history))
+        now = jax.tree.map(lambda x, ring: x if ring is None else past, now, self._history, is_leaf=lambda x: x is None)
         orbit = pick(now.started > 0, now.orbit, self.dynamics.start(now.point, now.orbit._replace(memory={})))
         now = now._replace(orbit=orbit, started=jnp.ones_like(now.started))
         return State(now, self.system.zeros(), self.system.zeros(self.capacity, 1 + self.system.size))

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.point import Point, System, larger, tangents
-from jaxscan.point.dynamics import solvers
 from jaxscan.point.observers import Range
 
 PATIENCE = 128  # The score at which an orbit is given up. One that ends sooner isn't worth a second program.
@@ -71,7 +70,7 @@ def limited_the_steps(system: System, growth: Array, steps: Array) -> Array:
 
     This explains a failure where no score is kept, as with a solver that the user has named.
     """
-    if not system.traits.adaptive or solvers.is_implicit(system.solver):
+    if not system.traits.adaptive or system.implicit:
         return jnp.array(False)
     growth = jnp.where(growth == -jnp.inf, 0, growth)  # Sliding and resets wipe out a direction at no cost.
     return jnp.min(growth) < -_UNSTABLE * steps

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jax import Array
 
 from jaxscan.model import Model, Section, delay, evaluate, forcing_period
 from jaxscan.point.control import larger
+from jaxscan.point.solver import Solver
 from jaxscan.point.structure import Structure
 from jaxscan.regime import Reason
 from jaxscan.space import Space
@@ -88,7 +88,7 @@ class System:
     dtype: np.dtype
     exponents: int  # How many exponents are reported.
     rank: int  # How many are computed.
-    solver: diffrax.AbstractSolver | None
+    solver: Solver | None
     section: Section | None
     measurements: tuple["Measurement", ...]
     switches: Switches | None = None  # It is None if the equations need no special care.
@@ -106,14 +106,11 @@ class System:
     @property
     def key(self) -> tuple[object, ...]:
         """All that shapes the compiled program, apart from the user's functions."""
-        methods = type(self.solver), repr(self.solver), self.section and self.section.direction, self.measurements
+        methods = self.solver and self.solver.key, self.section and self.section.direction, self.measurements
         shape = self.dtype, self.exponents, self.rank, self.model.calculus, self.model.draws, self.capacity
-        switches, options = (
-            [x and x.key for x in (self.switches, self.unheld)],
-            (self.dither, self.monodromy, self.follows),
-        )
-        role = self.sifts, self.settles, self.gives_up
-        return repr(self.traits), shape, methods, *switches, options, role, self.structure
+        switches = [x and x.key for x in (self.switches, self.unheld)]
+        role = self.dither, self.monodromy, self.follows, self.sifts, self.settles, self.gives_up
+        return repr(self.traits), shape, methods, *switches, role, self.structure
 
     def knowing(self, structure: Structure) -> "System":
         """The same system with this structure, and with the traits and the rank that follow from it."""
@@ -133,6 +130,16 @@ class System:
     def switched(self) -> bool:
         """Whether the equations have modes."""
         return bool(self.switches and self.switches.count)
+
+    @property
+    def implicit(self) -> bool:
+        return bool(self.solver and self.solver.implicit)
+
+    @property
+    def stepper(self) -> Solver:
+        """The solver, for code that only a flow with one runs."""
+        assert self.solver is not None
+        return self.solver
 
     @property
     def size(self) -> int:

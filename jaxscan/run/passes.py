@@ -19,6 +19,7 @@ from jaxscan.point.classify.program import Classifier
 from jaxscan.point.classify.settling import Settler
 from jaxscan.point.follow import Following
 from jaxscan.point.sifter import Sifter
+from jaxscan.point.solver import Solver
 from jaxscan.regime import Reason
 from jaxscan.run.resolve import multiple
 from jaxscan.settings import Settings
@@ -88,7 +89,7 @@ def plan(system: System, settings: Settings) -> list[Pass]:
         reason, later = Reason.LONG_HISTORY, plan(dataclasses.replace(system, capacity=capacity), settings)
     elif settings.stiff_solver:
         stiff = dataclasses.replace(settings, stiff_solver=None, coarse_rtol=None)
-        (only,) = plan(dataclasses.replace(system, solver=dynamics.solvers.resolve(settings.stiff_solver)), stiff)
+        (only,) = plan(dataclasses.replace(system, solver=Solver.of(settings.stiff_solver)), stiff)
         reason, later = Reason.STIFF, [only._replace(what=f"the stiff points of {what}")]
     else:
         reason, later = Reason.NONE, []
@@ -153,7 +154,7 @@ _VARIANTS: dict[rows.Status, tuple[str, Callable[[System], System]]] = {
 def _limits(system: System, settings: Settings) -> Limits[float]:
     usual, seed = dynamics.defaults(system.model), settings.seed or 0
     # A solver of lower order needs about four times the steps for the same time.
-    effort = usual.effort or (1 if system.solver is None or dynamics.solvers.order(system.solver) >= 8 else 4)
+    effort = usual.effort or (1 if system.solver is None or system.solver.order >= 8 else 4)
     in_steps = (multiple(settings.max_duration) or 1) * usual.windows * effort * usual.duration
     return Limits(
         transient=effort * usual.transient if settings.transient is None else settings.transient,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxscan import progress
 from jaxscan.checks import Findings, fingerprint, histories, inspection, structure
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.grids import Grid, followed_axis
@@ -82,13 +83,15 @@ def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None]
     model, sample, settings = grid.model, grid.thinned(), resolve(grid.model, given)
     follow = given["follow"] = followed_axis(grid, given["follow"])
     dtype, added = np.dtype(settings.dtype), measured.collect(sample, settings, given)
-    findings = inspection.examine(sample, settings, measured.functions(added), notify)
+    with progress.busy(f"Checking {model.name}"):
+        findings = inspection.examine(sample, settings, measured.functions(added), notify)
     jumps = bool(findings.switches and findings.switches.jumps)
     traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
     methods = settings.solver, settings.section, (Ranges(), *added), findings.switches, findings.unheld
     size, loops = len(model.state), "while" in findings.primitives
     system = System(model, traits, dtype, settings.exponents, size, *methods, follows=bool(follow), loops=loops)
-    system = structure.understood(sample, system, findings)
+    with progress.busy(f"Checking {model.name}"):
+        system = structure.understood(sample, system, findings)
     if obstacle := sifter.obstacle(system):
         if settings.chaos_dtype == "float32":
             raise JaxscanError(f"dtype='mixed' is not for a model or scan with {obstacle}. Leave dtype out.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxscan import engines
 from jaxscan.cache import Cache
+from jaxscan.checks import parts
 from jaxscan.engines import Key, Progress, Results, Rows, ignore
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.point import Limits, rows
@@ -46,7 +47,7 @@ class Relay:
 
     def _compile(self, name: str) -> engines.Choice:
         """A program is found again by what the model traces to, so an edited global is noticed."""
-        program = self.problem.findings.digest, self.first.system.key
+        program = parts.digest_in(self.first.system.dtype, self.problem.findings), self.first.system.key
         width = engines.lanes_for(self.problem.side_by_side)
 
         def build() -> engines.Choice:

@@ -11,6 +11,7 @@ from jaxscan import engines
 from jaxscan.errors import JaxscanError, choose, count, number
 from jaxscan.model import Model, check_section
 from jaxscan.point import dynamics
+from jaxscan.point.solver import Solver
 from jaxscan.settings import NAMES, Settings
 
 Given = Mapping[str, Any]  # Settings by name, as yet unchecked.
@@ -126,11 +127,11 @@ def _in_continuous_time(model: Model, values: Given, given: Given, dtype: str) -
         raise JaxscanError(f"rtol must lie between {finest:g} and 0.01 in {dtype}, not at {rtol:g}.")
     atol = number(values["atol"], "atol", at_least=0) if "atol" in values else None
     dtmax = number(values["dtmax"], "dtmax", above=0) if "dtmax" in values else None
-    solver = dynamics.solvers.resolve(values.get("solver", usual.solver if dtype == "float64" else "Tsit5"))
-    unsuited = dynamics.solvers.is_implicit(solver) or (usual.solvers and type(solver).__name__ not in usual.solvers)
+    solver = Solver.of(values.get("solver", usual.solver if dtype == "float64" else "Tsit5"))
+    unsuited = solver.implicit or (usual.solvers and solver.name not in usual.solvers)
     if usual.refusal and unsuited:
         raise JaxscanError(usual.refusal)
     chosen["stiff_solver"] = None if usual.refusal or "solver" in values else "Rodas5P"
-    if "rtol" not in values and rtol < _COARSE and not dynamics.solvers.is_implicit(solver):
+    if "rtol" not in values and rtol < _COARSE and not solver.implicit:
         chosen["coarse_rtol"] = _COARSE
     return chosen | {"solver": solver, "rtol": rtol, "atol": atol, "dtmax": dtmax}

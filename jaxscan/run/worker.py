@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxscan import progress
 from jaxscan.cache import Cache
 from jaxscan.engines import Rows, waiting_for_cards
 from jaxscan.errors import JaxscanError
@@ -83,6 +84,7 @@ def _relay(parcel: bytes) -> Relay:
     return _relays.get(hashlib.sha256(parcel).digest(), lambda: _unpack(parcel))
 
 
+@progress.wanted(False)
 def compute(parcel: bytes, batches: list[Rows]) -> Reply:
     """Compute these batches of points. With none, a card replies after a pause, since it is asked again at once."""
     import distributed
@@ -97,6 +99,7 @@ def compute(parcel: bytes, batches: list[Rows]) -> Reply:
     return _reply(relay, [results[i] for i in range(len(batches))])
 
 
+@progress.wanted(False)
 def rerun(parcel: bytes, points: np.ndarray, limits: Sequence[Limits[float]]) -> Reply:
     """See `Relay.rerun`."""
     relay = _relay(parcel)

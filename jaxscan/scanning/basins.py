@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from jaxscan.results.attractors import NEEDED, Catalogue
 from jaxscan.run import Problem
 from jaxscan.scanning import volume
 from jaxscan.scanning.points import Points
-from jaxscan.store import Record, Tile, layout, memory, reader, writer
+from jaxscan.store import Record, Tile, layout, memory, reader
 
-Target = memory.Memory | writer.Writer
+if TYPE_CHECKING:
+    from jaxscan.store.writer import Writer
+
+Target: TypeAlias = "memory.Memory | Writer"
 
 
 def _catalogue(problem: Problem) -> Catalogue:

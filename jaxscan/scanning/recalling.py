@@ -10,7 +10,7 @@ from jaxscan import models
 from jaxscan.errors import JaxscanError
 from jaxscan.grids import Grid, make
 from jaxscan.model import Model, Section
-from jaxscan.point.dynamics import solvers
+from jaxscan.point.solver import NAMES, Solver
 from jaxscan.run import Problem, pose
 from jaxscan.scanning.scans import scan
 from jaxscan.store import FINE, Places, Record, identity
@@ -84,12 +84,12 @@ def rescan(result: xr.Dataset, arguments: Mapping[str, Any], axes: Mapping[str, 
 def _solver(name: str | None, given: object, model: Model) -> object:
     """A result holds only the name of its solver's class. Where that is not enough, the caller or the model has it."""
     if given is not None:
-        if type(solvers.resolve(given)).__name__ != name:
+        if Solver.of(given).name != name:
             raise JaxscanError(f"This result was made with {name or 'no solver'}. Pass that solver, or leave it out.")
         return given
     default = getattr(model, "defaults", {}).get("solver")
-    if default is not None and type(solvers.resolve(default)).__name__ == name:
+    if default is not None and Solver.of(default).name == name:
         return default
-    if name not in solvers.NAMES:
+    if name not in NAMES:
         raise JaxscanError(f"This scan used the solver {name}, and a result holds no code. Pass it as solver=.")
     return name

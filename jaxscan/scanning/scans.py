@@ -7,7 +7,6 @@ import importlib.metadata
 import itertools
 import math
 import os
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
-from tqdm.auto import tqdm
 
+from jaxscan import progress as shown
 from jaxscan.checks.slips.outcomes import Outcomes
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.grids import Start, make
@@ -29,7 +28,7 @@ from jaxscan.scanning import auditing, basins
 from jaxscan.scanning.follow import FollowedLines
 from jaxscan.scanning.points import Points
 from jaxscan.scanning.reuse import MissingPoints
-from jaxscan.store import FINE, Record, Tile, layout, memory, reader, writer
+from jaxscan.store import FINE, Record, Tile, layout, memory, reader
 from jaxscan.variables import CLASSIFIER
 
 _DIGITS = "So last digits may differ by tile."
@@ -106,9 +105,11 @@ def scan(
         audit: Whether to compute a few points again with other numerics, and to warn if their labels don't hold.
         store: Write the result to this Zarr store, which the same call resumes. Otherwise it is held in memory.
         client: A `dask.distributed.Client`, whose workers then do the computing.
-        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+        progress: Whether to show a bar, and a clock while the model is compiled. By default they appear
+            in a terminal or a notebook.
     """
-    return run(prepare(locals()), store, client, progress, audit)
+    with shown.wanted(progress):
+        return run(prepare(locals()), store, client, audit)
 
 
 def prepare(arguments: Mapping[str, Any]) -> Points:
@@ -126,9 +127,7 @@ def prepare(arguments: Mapping[str, Any]) -> Points:
     return (FollowedLines if problem.system.follows else Points)(problem, grid)
 
 
-def run(
-    points: Points, store: object = None, client: object = None, progress: bool | None = None, audit: bool = True
-) -> xr.Dataset:
+def run(points: Points, store: object = None, client: object = None, audit: bool = True) -> xr.Dataset:
     """Compute what has been prepared. The other arguments are those of `scan`."""
     plan, path = points.layout, None if store is None else _path(store)
     if path is None:
@@ -136,7 +135,9 @@ def run(
     record = dataclasses.replace(points.record(), versions=versions())
     start = _starter(points.problem, record, client)
     if path is None:
-        return _fill(points, memory.Memory(plan, _begun(record, start())), start, progress, audit)
+        return _fill(points, memory.Memory(plan, _begun(record, start())), start, audit)
+
+    from jaxscan.store import writer  # A scan without a store needn't wait for Zarr.
 
     if stored := writer.existing(path, plan, record):
         start = _starter(points.problem.as_recorded(stored), record, client)
@@ -149,7 +150,7 @@ def run(
         warn(f"{path} was begun without regard to the jumps and pulses of its model. Scan to a new path to mend that.")
     with writer.Writer(path, plan) as target:
         target.tidy()
-        return _fill(points, target, start, progress, audit)
+        return _fill(points, target, start, audit)
 
 
 def _starter(problem: Problem, record: Record, client: object) -> Callable[[], Runner]:
@@ -189,17 +190,7 @@ def _mention_changes(before: Record, now: Record) -> None:
         warn(f"This store was begun with other {' and '.join(changed)}. {_DIGITS}")
 
 
-def _bar(total: int, done: int, wanted: bool | None) -> tqdm:
-    """Unless it was asked for, a bar appears only where somebody watches, and not for a scan that is over at once."""
-    notebook = "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    shown, delay = (watched, 0.5) if wanted is None else (wanted, 0)
-    return tqdm(total=total, initial=done, unit=" points", unit_scale=True, disable=not shown, delay=delay)
-
-
-def _fill(
-    points: Points, target: basins.Target, start: Callable[[], Runner], progress: bool | None, audit: bool
-) -> xr.Dataset:
+def _fill(points: Points, target: basins.Target, start: Callable[[], Runner], audit: bool) -> xr.Dataset:
     """Compute the tiles that the target lacks. They are found as the work goes on, so that it starts at once."""
     problem, total = points.problem, math.prod(target.layout.shape)
     kept = failed = 0
@@ -216,7 +207,7 @@ def _fill(
     reasons, outcomes = np.zeros(len(Reason), int), Outcomes(points.grid, problem.system, problem.findings)
     if first:
         _mention_changes(target.record, Record(versions=versions(), **start().hardware))
-        with _bar(total, kept, progress) as bar:
+        with shown.bar(total, kept) as bar:
             tiles = itertools.chain(first, rest)
             results = points.compute(start(), tiles, target.read, lambda done: bar.update(kept + done - bar.n))
             with contextlib.closing(results):

@@ -11,7 +11,6 @@ from pathlib import Path
 import google_crc32c
 import numpy as np
 import xarray as xr
-from zarr.codecs import Crc32cCodec
 
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.store import folders
@@ -34,6 +33,8 @@ def intact(chunk: Path) -> bool:
 
 
 def has_checksum(array: xr.Variable) -> bool:
+    from zarr.codecs import Crc32cCodec  # A scan without a store needn't wait for Zarr.
+
     return any(isinstance(codec, Crc32cCodec) for codec in array.encoding.get("compressors", ()))
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from zarr.core.sync import sync
 
 from jaxscan.errors import JaxscanError, warn
 from jaxscan.regime import Reason, Regime
@@ -115,6 +114,7 @@ def read(array: xr.DataArray) -> np.ndarray:
 
 def _await_reads() -> None:
     """When one chunk fails, Zarr goes on reading the others. If Python exits meanwhile, asyncio complains of each."""
+    from zarr.core.sync import sync
 
     async def others() -> None:
         if tasks := asyncio.all_tasks() - {asyncio.current_task()}:

@@ -109,7 +109,7 @@ def test_random_expressions_in_float32():
 def test_random_expressions_on_the_widest_registers(monkeypatch):
     """There a quotient is a corrected product. LLVM divides such vectors among the registers that this CPU has."""
     assembly = simd.assembly
-    monkeypatch.setattr(simd, "assembly", lambda program, triple, register: assembly(program, triple, 64))
+    monkeypatch.setattr(simd, "assembly", lambda program, triple, *_: assembly(program, triple, 64))
     check_random_model("map", "simd", 2, "float64")
 
 

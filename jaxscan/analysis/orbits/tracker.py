@@ -88,7 +88,8 @@ class Tracker:
         """Compile the next pass and return its limits. Unlike in a scan, all orbits move on if one is given up."""
         system, limits, *_ = next(self._passes)
         self.system = dataclasses.replace(system, **self._changes)
-        key = self.study.problem.findings.digest, self.system.key, self.study.settings.engine, self.event
+        self._key = self.study.problem.findings.digest, self.system.key, self.event
+        key = self._key, self.study.settings.engine
         self.program, choice = _compiled.get(key, self._build)
         if choice.notices and choice.request.what != self.model.name:  # They name another model.
             self.program, choice = _compiled.get((key, self.model.name), self._build)
@@ -109,7 +110,7 @@ class Tracker:
         with engines.precision(self.system.dtype):
             program = Recorder(self.system, self.event)
         name = self.study.settings.engine
-        request, notices = engines.Request(program, name, self.model.name), tuple[str, ...]()
+        request, notices = engines.Request(program, name, self.model.name, key=self._key), tuple[str, ...]()
         if name in engines.DRIVERS:
             name, notices = "auto", (f"The {name} engine runs only scans. This tool follows its orbits without it.",)
         if name == "auto" and jax.default_backend() != "cpu":
@@ -266,5 +267,5 @@ class Tracker:
     def attrs(self) -> dict[str, object]:
         """What was computed, as strings and numbers that any file format can hold."""
         attrs = self.study.problem.record().attrs("model", "traits", "params", "initial", "labels", *OF_AN_ORBIT)
-        attrs |= {"solver": type(self.system.solver).__name__} if self.system.solver else {}
+        attrs |= {"solver": self.system.solver.name} if self.system.solver else {}
         return attrs | {"kind": self.traits.kind, "observe": self.observe, "engine": self.engine.name}

@@ -6,9 +6,8 @@ import operator
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.linalg import null_space
-from scipy.sparse.csgraph import connected_components
 
 from jaxscan.checks import parts
 from jaxscan.checks.structure.trying import Trying
@@ -99,7 +98,10 @@ class Links:
     def driven(self, unread: Positions) -> bool:
         """Whether some variables don't feel the others. Those that only accumulate or follow are left out."""
         rest = np.setdiff1d(np.arange(len(self.feels)), [*unread, *self.followers])
-        return len(rest) > 0 and connected_components(self.feels[np.ix_(rest, rest)], connection="strong")[0] > 1
+        links = self.feels[np.ix_(rest, rest)] + np.eye(len(rest))
+        for _ in range(len(rest).bit_length()):  # Each turn doubles the length of the paths.
+            links = np.minimum(links @ links, 1)
+        return not links.all()
 
     def slow(self, system: System, normals: np.ndarray, periods: np.ndarray) -> tuple[bool, Positions]:
         """Whether the Jacobian has a slow eigenvalue at all the states of some point, and the followers that are slow.
@@ -112,7 +114,8 @@ class Links:
             return False, ()
         jacobians, read = self._jacobians - traits.discrete * np.eye(system.size), ~system.unread
         sound = np.isfinite(jacobians).all(axis=(1, 2))
-        along = null_space(np.vstack([normals, np.eye(system.size)[~read]])) if structure.zeros else np.eye(system.size)
+        along = np.eye(system.size)
+        along = scipy.linalg.null_space(np.vstack([normals, along[~read]])) if structure.zeros else along
         rates = np.sort(np.abs(np.linalg.eigvals(along.T @ np.where(sound[:, None, None], jacobians, 0) @ along)))
         fastest = np.fmax(np.maximum(rates[:, -1], traits.discrete), 2 * np.pi / periods[:_POINTS].repeat(_STATES))
 

@@ -1,7 +1,7 @@
 """Find the totals that a model conserves: weighted sums of its variables, such as all the nitrogen in a food web."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxscan.checks.structure.trying import Trying
 from jaxscan.grids import probes

@@ -62,6 +62,7 @@ class Kernel:
     """The engines "cuda" and "opencl". A card gets as many threads as it can keep going, or `threads` if given.
 
     The error of a card that fails to load is passed to `leave_out`. The launchers compile once for identical cards.
+    With a `key`, the source is kept on disk.
     """
 
     queued = True
@@ -73,8 +74,9 @@ class Kernel:
         devices: Sequence[Device],
         threads: int | None = None,
         leave_out: Callable[[DeviceError], None] = refuse,
+        key: object = None,
     ) -> None:
-        self.name, self.source, self.threads = name, source.write(program), threads
+        self.name, self.source, self.threads = name, source.kept(program, key), threads
         self.outputs, self._labels = self.source.outputs, dict[Card, str]()
         for number, device in enumerate(devices):
             its = label(number, getattr(device, "name", name))

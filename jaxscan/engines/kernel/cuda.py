@@ -5,8 +5,9 @@ import warnings
 
 import numpy as np
 from cuda import core
-from cuda.bindings import driver
+from cuda.bindings import driver, nvrtc
 
+from jaxscan import disk
 from jaxscan.cache import Cache
 from jaxscan.engines.kernel.launcher import KERNELS, THREADS_PER_UNIT, Rating
 from jaxscan.engines.kernel.source import BLOCK, Source
@@ -67,10 +68,15 @@ def compile_for(arch: str, source: Source) -> core.ObjectCode:
     return core.Program(_PRELUDE + RECIPROCAL + source.text, "c++", options).compile("cubin")
 
 
+def _cubin(arch: str, source: Source) -> bytes:
+    key = "cubin", arch, nvrtc.nvrtcVersion()[1:], core.__version__, source.text
+    return disk.kept(key, lambda: bytes(compile_for(arch, source).code))
+
+
 class Card:
     def __init__(self, device: core.Device, source: Source) -> None:
         device.set_current()
-        cubin = _cubins.get((device.arch, source.text), lambda: bytes(compile_for(device.arch, source).code))
+        cubin = _cubins.get((device.arch, source.text), lambda: _cubin(device.arch, source))
         # Each card loads the code for itself, so that it shares no handle with a card that may fail.
         self.device, self.name, self.code = device, device.name, core.ObjectCode.from_cubin(cubin)
         self.kernels = {name: self.code.get_kernel(name) for name in KERNELS}

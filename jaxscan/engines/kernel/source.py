@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxscan import disk
 from jaxscan.compiler import BOOL, flatten
 from jaxscan.engines.base import DeviceError, Link, Program, State, abstract_state
 from jaxscan.engines.kernel.render import statements, type_name
@@ -25,6 +26,17 @@ class Source(NamedTuple):
     outputs: int  # The length of a point's vector of outputs.
     width: int  # The length of a row of the ring, which has room for either the inputs or the outputs.
     state_bytes: int  # The size of a point's state.
+
+
+def kept(program: Program, key: object) -> Source:
+    """The source that was written for this key by any process, or else a new one."""
+
+    def plain() -> tuple[str, int, int, int]:
+        text, _, outputs, width, state_bytes = write(program)
+        return text, outputs, width, state_bytes
+
+    text, *sizes = disk.kept(key and ("kernel", key), plain)
+    return Source(text, program.dtype, *sizes)
 
 
 def write(program: Program[State]) -> Source:

@@ -8,6 +8,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from jax import Array
 
+from jaxscan import disk
 from jaxscan.compiler import Node, Op, Scope, UnsupportedError, flatten, passes
 from jaxscan.engines.base import Batch, Lanes, Link, Program, State, abstract_state, restart
 from jaxscan.engines.pool import cores
@@ -51,24 +52,16 @@ class Simd:
     cards = 0
     queued = False
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, key: object = None) -> None:
+        """With a `key`, the machine code is kept on disk."""
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        self.program, self.device = program, f"cpu ({llvm.get_host_cpu_name()})"
-        features = llvm.get_host_cpu_features()
-        source = assembly(program, llvm.get_process_triple(), register_bytes(), llvm.get_host_cpu_name() in _WIDE_DIVIDERS)
-        self.width, self.slots, self.outputs = source.width, source.slots, source.outputs
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-
-        def machine(optimise: bool) -> llvm.TargetMachine:
-            return target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), 2 * optimise, jit=True)
-
-        try:
-            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source.main), machine(not source.split))
-            if source.subroutines:
-                self._code.add_object_file(_object_file(source.subroutines, machine(True)))
-        except RuntimeError as error:
-            raise UnsupportedError(f"LLVM refuses it ({' '.join(str(error).splitlines()[:2])})") from error
+        host = _Host(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+        self.program, self.device = program, f"cpu ({host.cpu})"
+        files, self.width, self.slots, self.outputs = disk.kept(key and (host, key), lambda: _compile(program, host))
+        self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host.machine(optimise=False))
+        for file in files:
+            self._code.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._code.finalize_object()
         pointer, integer = ctypes.c_void_p, ctypes.c_int64
         self.run = ctypes.CFUNCTYPE(integer, *[pointer] * 4, integer)(self._code.get_function_address("run"))
@@ -78,10 +71,31 @@ class Simd:
         return [_Lanes(self) for _ in range(cores())]
 
 
-def _object_file(source: str, machine: llvm.TargetMachine) -> llvm.ObjectFileRef:
+class _Host(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    def machine(self, optimise: bool) -> llvm.TargetMachine:
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, 2 * optimise, jit=True)
+
+
+def _compile(program: Program, host: _Host) -> tuple[list[bytes], int, int, int]:
+    """The object files, and the last three fields of the `Assembly`."""
+    source = assembly(program, host.triple, register_bytes(), host.cpu in _WIDE_DIVIDERS)
+    modules = (source.main, not source.split), (source.subroutines, True)
+    try:
+        files = [_object_file(text, host.machine(optimise)) for text, optimise in modules if text]
+    except RuntimeError as error:
+        raise UnsupportedError(f"LLVM refuses it ({' '.join(str(error).splitlines()[:2])})") from error
+    return files, source.width, source.slots, source.outputs
+
+
+def _object_file(source: str, machine: llvm.TargetMachine) -> bytes:
     module = llvm.parse_assembly(source)
     module.data_layout = str(machine.target_data)  # It says how names are spelt, which on macOS is with a prefix.
-    return llvm.ObjectFileRef.from_data(machine.emit_object(module))
+    return machine.emit_object(module)
 
 
 def assembly(program: Program[State], triple: str, register: int, wide_divider: bool = False) -> Assembly:

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.point import Dynamics, Point, System, larger, loop, smaller, tangents, when
-from jaxscan.point.dynamics import solvers
 from jaxscan.point.observers.stretching import Product, Stretching
 
 _EVERY = 16  # In steps of a solver. In so many, a tangent grows by under ten e-folds.
@@ -125,7 +124,7 @@ def sampler(dynamics: Dynamics, point: Point, gauge: Gauge, state: Magnified, ti
 def _growth(system: System, now: Product, before: Product) -> Array:
     """The factor by which each of the `directions` has grown. Only a stiff solver gives any of that as logarithms."""
     growth = now.since(before)
-    if _implied(system) or (system.traits.adaptive and solvers.is_implicit(system.solver)):
+    if _implied(system) or system.implicit:
         growth *= jnp.exp(now.logs - before.logs)
     return jnp.stack([growth[0], growth[1] / growth[0]]) if _implied(system) else growth
 
@@ -137,7 +136,7 @@ def _update(
     error, extent = relative_error(system, point) * u, larger(NARROWEST * u, gauge.extent)
     if system.traits.adaptive:
         error += smaller(point.atol, _COARSEST * extent)
-        late = _STIFF_LATE if solvers.is_implicit(system.solver) else larger(1e3 * relative_error(system, point), _LATE)
+        late = _STIFF_LATE if system.implicit else larger(1e3 * relative_error(system, point), _LATE)
         extent += late * gauge.lap * jnp.abs(dynamics.velocity(point, now.orbit))
     vectors = directions(system, now.orbit.vectors)
     errors = larger(state.errors * growth, _fitting(vectors, error))

@@ -39,7 +39,11 @@ def applies(system: System) -> bool:
 
 def least_rank(system: System) -> int:
     """The exponents that `attracts` needs: the first, any zero by symmetry, and one to show that no other is zero."""
-    return system.traits.zero_exponents + 2 if applies(system) and not (system.traits.delayed or system.traits.noisy) else 0
+    return (
+        system.traits.zero_exponents + 2
+        if applies(system) and not (system.traits.delayed or system.traits.noisy)
+        else 0
+    )
 
 
 def log_volume(system: System, growth: Growth, own: Array) -> Array:
@@ -62,7 +66,9 @@ def extend(system: System, streak: Streak, search: Search, own: Array) -> Streak
     goes_on = (latest[0] > 0) & ~search.passes.returned
     growth = jnp.where(own & goes_on, streak.growth + latest, 0)
     volume = jnp.where(goes_on, streak.volume + log_volume(system, search.trial.growth, own), 0)
-    return Streak(growth, volume, still_stretches(growth, latest) & attracts(system, growth, volume, own) & applies(system))
+    return Streak(
+        growth, volume, still_stretches(growth, latest) & attracts(system, growth, volume, own) & applies(system)
+    )
 
 
 def for_round(point: Point, streak: Streak, search: Search) -> Point:

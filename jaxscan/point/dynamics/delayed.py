@@ -8,7 +8,7 @@ See `history_tangents.py` for the tangent vectors, and for which of them are cal
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxscan.point import Arc, Orbit, Point, Segment, Step, Wrapper, larger, pick, smaller, tangents, when
-from jaxscan.point.dynamics import populations, solvers, stepsize
+from jaxscan.point.dynamics import populations, stepsize
 from jaxscan.point.dynamics.stages import combine
 from jaxscan.point.history import Piece, Ring
 from jaxscan.point.history_tangents import ASIDE, Frame, crowded, fastest_rate, seeds, spread, units
@@ -102,7 +102,7 @@ class Delayed(Wrapper[History]):
         riders = [jnp.where(attempts, x, 0) for x in (trial.error, trial.defect, h * slope)]
         lengths, errors = self._judge(point, orbit, [y, *earlier], riders)
         passes = attempts & jnp.all(errors <= 1)
-        factor = stepsize.step_factor(solvers.order(system.solver), errors[0])
+        factor = stepsize.step_factor(system.stepper.order, errors[0])
         factor = jnp.where(passes | ~(errors[0] <= 1), factor, jnp.where(own.drafted, _RETRY, 1))
 
         ring = own.ring
@@ -156,7 +156,7 @@ class Delayed(Wrapper[History]):
         step.
         """
         system, own, delays = self.system, self.recall(orbit), self.system.delays(point.params)
-        solver: Any = system.solver
+        solver = system.stepper.method
         ring, tableau = own.ring._replace(newest=own.ring.newest + own.drafted), solver.tableau
         nodes = np.append(0, tableau.c).astype(system.dtype)
         later = (h * nodes[:, None] - delays).ravel()

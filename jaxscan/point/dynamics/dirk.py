@@ -6,8 +6,8 @@ matrix that solves it for them all also serves Newton's method in the next stage
 """
 
 from collections.abc import Callable
+from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ _CAUTION = 5  # The factor on the error estimate, since that of Kvaerno5 is too 
 _CONVERGED = 0.1  # In tolerances. Newton's method stops after a smaller correction, which leaves a far smaller error.
 
 
-def step(tableau: diffrax.ButcherTableau, task: Task, invert: Callable, inverse: Array, size: Callable) -> Outcome:
+def step(tableau: Any, task: Task, invert: Callable, inverse: Array, size: Callable) -> Outcome:
     """The step ends in NaN if a stage's equation is not solved.
 
     `invert(t, u, γ h)` gives the inverse of I - γ h J, and `inverse` is that at the start. `size(change, u)` is the

@@ -1,9 +1,8 @@
 """One attempt at a step of a flow and its tangent vectors, by one of diffrax's explicit Runge-Kutta solvers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +25,9 @@ def attempt(system: System, point: Point, task: Task) -> Attempt:
     The step is taken in the time s = (t' - t) / h, from 0 to 1, so that its length is exact however large t is. The
     solver's unknown is the change since the start, in units of `h`, which saves a product for each number of a stage.
     """
-    (field, t, h, u, vectors, *_), solver = task, cast(Any, system.solver)
+    import diffrax
+
+    (field, t, h, u, vectors, *_), solver = task, system.stepper.method
     if tangents.looped(vectors.shape) or (unrolling.loops_are_cheap() and _is_long(system, field, t, u, len(vectors))):
         return _attempt_in_loops(system, point, task)
     start = u, vectors, jnp.zeros_like(h)
@@ -49,8 +50,7 @@ def attempt(system: System, point: Point, task: Task) -> Attempt:
 
 def _is_long(system: System, field: Field, t: Array, u: Array, vectors: int) -> bool:
     """Whether the stages would be too much code if they were written out."""
-    solver: Any = system.solver
-    count = solver.tableau.num_stages
+    count = system.stepper.method.tableau.num_stages
     stage = unrolling.operations(jax.make_jaxpr(field)(t, u)) + len(u) * count / 2
     return count * stage * (1 + vectors) > _MOST_UNROLLED
 
@@ -61,7 +61,7 @@ def _attempt_in_loops(system: System, point: Point, task: Task) -> Attempt:
     For an explicit method this is the same as one step of the whole variational equation.
     """
     field, t, h, u, vectors, *_ = task
-    tableau = Tableau.of(cast(Any, system.solver).tableau, system.dtype)
+    tableau = Tableau.of(system.stepper.method.tableau, system.dtype)
 
     def velocity(u: Array, s: Array) -> tuple[Array, Any]:
         f, derivative, trace = tangents.derivative(system, lambda u: field(t + s * h, u), u)
@@ -91,7 +91,7 @@ class Tableau(NamedTuple):
     c: np.ndarray
 
     @classmethod
-    def of(cls, tableau: diffrax.ButcherTableau, dtype: np.dtype) -> "Tableau":
+    def of(cls, tableau: Any, dtype: np.dtype) -> "Tableau":
         """A last stage that only the next step would use is left out."""
         count = 1 + np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
         matrix = [np.zeros(0), *tableau.a_lower][:count]

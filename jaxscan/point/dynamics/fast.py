@@ -9,7 +9,7 @@ possible error of this, the doubt, is added to the exponent's error bar.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ def _spectrum(system: System, solver: Solver, vectors: Array) -> _Spectrum:
 
 def follow(system: System, task: Task, solver: Solver, stepped: Tangents, estimates: Array) -> Tangents:
     """Amend the tangents that an implicit method has `stepped` in the `task`, with `estimates` of their errors."""
-    last, h, order = stepped.damping, task.h, cast(Any, system.solver).order(None)
+    last, h, order = stepped.damping, task.h, system.stepper.order
     vectors, rate, modulus, lag = _spectrum(system, solver, task.vectors)
     damped = (last.level < math.exp(-_DAMPED)) & (np.arange(len(rate)) >= system.traits.autonomous)
     decay = jnp.where(damped & (larger(rate, last.rate) < 0), h * smaller(modulus, last.modulus), 0)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ _ROUNDING = 8  # In eps × the size of a sum's terms. It bounds the rounding err
 
 
 def attempt(system: System, point: Point, task: Task) -> Attempt:
-    (field, t, h, u, vectors, f, _), solver = task, cast(Any, system.solver)
+    (field, t, h, u, vectors, f, _), solver = task, system.stepper
     jacobian = jax.jit(jax.jacfwd(field, 1))
 
     @jax.jit
@@ -38,12 +37,12 @@ def attempt(system: System, point: Point, task: Task) -> Attempt:
     def size(change: Array, near: Array) -> Array:
         return 2 * stepsize.error(system, point, u, near, change, system.zeros(1))
 
-    if isinstance(solver, rosenbrock.Rodas5P):
+    if solver.rosenbrock:
         inverse = invert(t, u, rosenbrock.GAMMA * h)
         end, estimate, slope, carry = rosenbrock.step(field, inverse, t, h, u)
     else:
-        inverse = invert(t, u, float(max(solver.tableau.a_diagonal)) * h)
-        end, estimate, slope, carry = dirk.step(solver.tableau, task, invert, inverse, size)
+        inverse = invert(t, u, float(max(solver.method.tableau.a_diagonal)) * h)
+        end, estimate, slope, carry = dirk.step(solver.method.tableau, task, invert, inverse, size)
     # The field magnifies the state's error by the stiffness. So in fast directions the method's own slope is kept.
     velocity = slope + inverse @ (field(t + h, end) - slope)
     volume = carry(volume_rate, system.zeros())[0] if tangents.uses_volume(system) else system.zeros()

@@ -22,8 +22,9 @@ from jax import Array
 
 from jaxscan.model import forcing_period, strengths
 from jaxscan.point import Orbit, Point, Step, System, Wrapper, larger, pick, randomness, smaller, tangents, when
-from jaxscan.point.dynamics import explicit, solvers, stages
+from jaxscan.point.dynamics import explicit, stages
 from jaxscan.point.dynamics.diffusion import Diffusion, times
+from jaxscan.point.solver import Solver
 
 _PACE = 0.4  # The longest interval, in time constants.
 _COUPLED_PACE = 0.2  # The same for coupled noise.
@@ -74,7 +75,7 @@ class NoisyFlow(Wrapper[Plan]):
         super().__init__(inner)
         system = inner.system
         self.noise = Diffusion(system)
-        self.of_noise = dataclasses.replace(system, solver=solvers.resolve("Tsit5"))  # It needs order 4 or more.
+        self.of_noise = dataclasses.replace(system, solver=Solver.of("Tsit5"))  # It needs order 4 or more.
 
     def field(self, point: Point, orbit: Orbit) -> stages.Field:
         drift = self.inner.field(point, orbit)

@@ -7,7 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscan.model import forcing_period
-from jaxscan.point import Arc, Dynamics, Orbit, Point, Segment, Step, System, larger, manifold, repeat, smaller, tangents, when
+from jaxscan.point import (
+    Arc,
+    Dynamics,
+    Orbit,
+    Point,
+    Segment,
+    Step,
+    System,
+    larger,
+    manifold,
+    repeat,
+    smaller,
+    tangents,
+    when,
+)
 from jaxscan.point.dynamics import fast, populations, solvers, stepsize
 from jaxscan.point.dynamics.stages import Field, Task
 
@@ -77,7 +91,7 @@ class Ode(Dynamics[Memory], kind="flow"):
         trial = solvers.attempt(system, point, Task(field, t, h, orbit.u, stepped, memory.f, memory.damping))
         accurate = trial.error <= 1
         # A step that was cut short to end somewhere says nothing against the longer one.
-        factor = stepsize.step_factor(solvers.order(system.solver), trial.error)
+        factor = stepsize.step_factor(system.stepper.order, trial.error)
         proposal = jnp.where(accurate & (h < natural), natural, h * factor)
         if system.loops:  # Creeping up to the edge of the model's domain would take thousands of endless loops.
             at_edge = jnp.isnan(jnp.sum(trial.u)) & (natural < system.eps**0.75 * t)
@@ -94,7 +108,7 @@ class Ode(Dynamics[Memory], kind="flow"):
         (start, start_bend), (end, end_bend) = self._slope(point, orbit, t, h), self._slope(point, new, t + h, h)
         arc = Arc(self.position(orbit), self.position(new), start, end)
         # In a stiff flow, each derivative magnifies the solver's error by the stiffness.
-        slopes = None if solvers.is_implicit(system.solver) else Arc(start, end, start_bend, end_bend)
+        slopes = None if system.implicit else Arc(start, end, start_bend, end_bend)
         growth = factors, 1.0, trial.log_volume
         segment = Segment(system, point, elapsed, h, natural, arc, *growth, slopes, trial.log_stretching)
         return Step(segment, accurate, new, stayed)

@@ -1,20 +1,19 @@
-"""A Rosenbrock method, whose stages are linear systems with one matrix, so that nothing is iterated.
+"""Rodas5P, an L-stable and stiffly accurate method of order 5(4) with eight stages (Steinebach, BIT 63, 2023).
+
+As in any Rosenbrock method, the stages are linear systems with one matrix, so that nothing is iterated.
 
 The notation is that of Hairer and Wanner, Solving ODEs II, section IV.7, equation (7.25), with the stages scaled to be
 velocities: (I - γ h J) k[i] = f(t + c[i] h, y + γ h Σ A[i, j] k[j]) + γ Σ C[i, j] k[j] + d[i] h ∂f/∂t.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxscan.point.dynamics.stages import Field, Outcome, Rate, combine, resolvent, solve
+from jaxscan.point.dynamics.stages import Field, Outcome, Rate, combine, solve
 
 _Stages = tuple[Array, Array, list[Array], list[Array]]  # The end, its error, and each stage's value and rate.
 
@@ -52,8 +51,7 @@ _DENSE = (
      -59.78993625266729, -0.15582684282751913, 4.883087185713722),
 )
 # fmt: on
-# These weights of the stages give the slope of the dense output at each end of the step.
-_START_SLOPE = GAMMA * (np.array([*_SIXTH, 1, 1, 1]) + _DENSE[0])
+# These weights of the stages give the slope of the dense output at the end of the step.
 _END_SLOPE = GAMMA * (np.array([*_SIXTH, 1, 1, 1]) - np.sum(_DENSE, axis=0))
 
 
@@ -100,31 +98,3 @@ def step(field: Field, inverse: Array, t: Array, h: Array, u: Array) -> Outcome:
 def _finite(derivative: Array) -> Array:
     """A power like x ** 1.5 lacks a second derivative at zero. Without the term, error control shortens the step."""
     return jnp.where(jnp.abs(derivative) < jnp.inf, derivative, 0)
-
-
-class Rodas5P(diffrax.AbstractAdaptiveSolver):
-    """An L-stable, stiffly accurate method of order 5(4) with eight stages (Steinebach, BIT 63, 2023)."""
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
-        start, unravel = ravel_pytree(y0)
-
-        def rates(s: Array, y: Array) -> Array:
-            """The step is taken in the time s from 0 to 1, which also serves when diffrax runs backwards."""
-            return ravel_pytree(terms.vf_prod(t0 + s * (t1 - t0), unravel(y), args, terms.contr(t0, t1)))[0]
-
-        zero, one = jnp.zeros((), start.dtype), jnp.ones((), start.dtype)
-        end, error, _, k = _of_state(rates, resolvent(jax.jacfwd(rates, 1)(zero, start), GAMMA * one), zero, one, start)
-        dense = {"y0": start, "y1": end, "k0": combine(_START_SLOPE, k), "k1": combine(_END_SLOPE, k)}
-        return unravel(end), unravel(error), jax.tree.map(unravel, dense), None, diffrax.RESULTS.successful
