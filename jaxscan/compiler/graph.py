@@ -46,7 +46,7 @@ class Region:
 
 def _binary(op: Op) -> Callable[["Node", "Node | float"], "Node"]:
     """The method of `Node` that applies this operation."""
-    return lambda left, right: left.apply(op, right)
+    return lambda left, right: left.graph.apply(op, left, right if type(right) is Node else left.alike(right))
 
 
 @dataclasses.dataclass(eq=False, repr=False, slots=True)
@@ -65,11 +65,7 @@ class Node:
     protected: bool = False  # It is part of a model's own arithmetic, and must be rounded as it is written.
     vanishes: bool = False  # It is a product with a factor of zero, and so is either zero or NaN.
     finite_with: "Node | None" = None  # A node that is finite exactly when this one is, such as the angle of a sine.
-
-    @property
-    def known(self) -> bool:
-        """Whether its value is known while the graph is being built."""
-        return self.op == Op.CONSTANT
+    known: bool = False  # It is a constant, whose value is known while the graph is being built.
 
     def equals(self, value: float) -> bool:
         """Whether it is a constant with this value."""
@@ -162,10 +158,11 @@ class Graph:
     def node(self, op: Op, dtype: np.dtype, args: tuple[Node, ...] = (), detail: object = None, size: int = 0) -> Node:
         key = (op, dtype, args, detail)
         if (found := self._nodes.get(key)) is None:
-            if self.made > MAX_NODES:
+            if len(self._nodes) > MAX_NODES:
                 raise UnsupportedError(f"a step takes more than {MAX_NODES:,} operations")
-            scope = max((arg.scope for arg in args), key=lambda scope: scope.depth, default=self.top)
-            uniform = op != Op.INPUT and all(arg.uniform for arg in args)
+            scope, uniform = self.top, bool(args) or op != Op.INPUT
+            for arg in args:
+                scope, uniform = arg.scope if arg.scope.depth > scope.depth else scope, uniform and arg.uniform
             found = self._nodes[key] = Node(self, op, dtype, args, detail, scope, size=size, uniform=uniform)
         return found
 
@@ -175,20 +172,23 @@ class Graph:
         scalar = dtype.type(value)
         key = (Op.CONSTANT, dtype, scalar.tobytes())
         if (found := self._nodes.get(key)) is None:
-            found = self._nodes[key] = Node(self, Op.CONSTANT, dtype, (), scalar, self.top, uniform=True)
+            found = self._nodes[key] = Node(self, Op.CONSTANT, dtype, (), scalar, self.top, uniform=True, known=True)
         return found
 
     def apply(self, op: Op, *args: Node) -> Node:
-        dtype = BOOL if op in COMPARISONS else args[0].dtype
-        if op in _FOLDS and all(arg.known for arg in args):
-            return self.constant(_FOLDS[op](*(arg.detail for arg in args)), dtype)
-        if op in _COMMUTATIVE:
-            args = tuple(sorted(args, key=lambda arg: (arg.known, arg.order)))
-        if simpler := self._simplify(op, *args):
+        """Most of the time for a graph is spent here, so the commonest case passes few tests."""
+        a, b = args[0], args[-1]
+        dtype = BOOL if op in COMPARISONS else a.dtype
+        if a.known and b.known and op in _FOLDS:
+            return self.constant(_FOLDS[op](*[arg.detail for arg in args]), dtype)
+        if op in _COMMUTATIVE and (a.known, a.order) > (b.known, b.order):
+            args = b, a
+        special = a.known or b.known or a is b or a.vanishes or b.vanishes
+        if special and (simpler := self._simplify(op, *args)):
             return simpler
         node = self.node(op, dtype, args)
         node.protected |= self._protecting
-        node.vanishes = op == Op.MUL and any(arg.equals(0) or arg.vanishes for arg in args)
+        node.vanishes = special and op == Op.MUL and (a.equals(0) or a.vanishes or b.equals(0) or b.vanishes)
         return node
 
     def _simplify(self, op: Op, a: Node, b: Node | None = None, *_: Node) -> Node | None:

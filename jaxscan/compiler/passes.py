@@ -6,6 +6,7 @@ bits depend neither on its lane nor on its neighbours.
 
 import collections
 import math
+import operator
 from collections.abc import Iterable, Sequence
 
 from jaxscan.compiler.graph import BOOL, FLOAT64, Node, Region, Scope
@@ -125,7 +126,7 @@ def needed(roots: Iterable[Node]) -> list[Node]:
         if node not in seen:
             seen.add(node)
             stack += operands(node)
-    return sorted(seen, key=lambda node: node.order)
+    return sorted(seen, key=operator.attrgetter("order"))
 
 
 def operands(node: Node) -> Sequence[Node]:

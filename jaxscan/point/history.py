@@ -16,6 +16,7 @@ from jaxscan.compiler import buffers, unrolling
 from jaxscan.point import Arc, System, smaller
 
 _TERMS = 5  # The coefficients of a quartic.
+_MOST_WRITTEN_OUT = 14  # In reads of the ring. A step of Tsit5 has 7 for each delay.
 _REACH = 6  # In lengths of a piece, from its beginning. It is extrapolated this far, and is constant from there on.
 
 
@@ -81,6 +82,12 @@ class Ring(NamedTuple):
 
     def pieces(self, numbers: Array) -> Piece:
         return Piece.of(self._take(numbers, self.rows.shape[1]))
+
+    def values(self, numbers: Array, time: Array, later: Array) -> Array:
+        """The value of each of these pieces at its own `time` + `later`. Many are read in a loop, since that is long."""
+        if len(numbers) <= _MOST_WRITTEN_OUT or not unrolling.loops_are_cheap():
+            return self.pieces(numbers).at(time, later)
+        return jax.lax.scan(lambda _, its: ((), self.piece(its[0]).at(time, its[1])), (), (numbers, later))[1]
 
     def piece(self, number: Array) -> Piece:
         return Piece(*(part[0] for part in self.pieces(number[None])))

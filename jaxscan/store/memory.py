@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from jaxscan import collector
 from jaxscan.errors import JaxscanError
 from jaxscan.store.layout import Layout, Tile
 from jaxscan.store.record import Record
@@ -45,4 +46,5 @@ class Memory:
     def dataset(self) -> xr.Dataset:
         variables = {name: (a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays().items()}
         coords = {name: (dim, values.copy()) for name, (dim, values) in self.layout.coords.items()}
-        return xr.Dataset(variables, coords, self.record.attrs())
+        with collector.paused():  # The first time, xarray imports Dask if that is installed.
+            return xr.Dataset(variables, coords, self.record.attrs())

@@ -5,7 +5,9 @@
 
 import contextlib
 import copy
-import importlib
+import ctypes
+import importlib.util
+import sys
 from collections.abc import Callable, Collection, Sequence
 from typing import cast
 
@@ -24,6 +26,8 @@ _MEMORY_SHARE = 8
 
 
 def _launcher(name: str) -> Launcher:
+    if name == "cuda" and importlib.util.find_spec("cuda"):  # Without a driver, its slow import would be in vain.
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     return cast(Launcher, importlib.import_module(f"{__name__}.{name}"))
 
 

@@ -161,7 +161,7 @@ class Delayed(Wrapper[History]):
         nodes = np.append(0, tableau.c).astype(system.dtype)
         later = (h * nodes[:, None] - delays).ravel()
         numbers, field = self._rows(orbit, ring, own.front + later), self._equations(point, orbit)
-        pasts = self._unturned(own, ring.pieces(numbers).at(own.front, later)).reshape(len(nodes), -1, *self._shape)
+        pasts = self._unturned(own, ring.values(numbers, own.front, later)).reshape(len(nodes), -1, *self._shape)
         guesses = self._unturned(own, ring.piece(ring.newest).at(own.front, h * nodes))
         unit = own.frame.units if system.size > 1 else 1
 
