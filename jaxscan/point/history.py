@@ -84,7 +84,7 @@ class Ring(NamedTuple):
         return Piece.of(self._take(numbers, self.rows.shape[1]))
 
     def values(self, numbers: Array, time: Array, later: Array) -> Array:
-        """The value of each of these pieces at its own `time` + `later`. Many are read in a loop, since that is long."""
+        """The value of each of these pieces at its own `time` + `later`. A read is long, so many take a loop."""
         if len(numbers) <= _MOST_WRITTEN_OUT or not unrolling.loops_are_cheap():
             return self.pieces(numbers).at(time, later)
         return jax.lax.scan(lambda _, its: ((), self.piece(its[0]).at(time, its[1])), (), (numbers, later))[1]

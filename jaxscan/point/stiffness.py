@@ -34,10 +34,12 @@ def _creeps(system: System, change: Array, seen: Range, peak: Array, resolution:
 
 def _held(system: System, params: Array, t: Array, u: Array, h: Array) -> Array:
     """Whether h λ < -0.3, where λ is the Jacobian's dominant eigenvalue, estimated by the power method."""
-    vector = image = jnp.asarray(tangents.generic(system)[0])
-    for _ in range(_ITERATIONS):
-        vector = image / larger(jnp.max(jnp.abs(image)), system.tiny)
-        image = jax.jvp(lambda u: system.field(t, u, params), (u,), (vector,))[1]
+
+    def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        vector = last[1] / larger(jnp.max(jnp.abs(last[1])), system.tiny)
+        return vector, jax.jvp(lambda u: system.field(t, u, params), (u,), (vector,))[1]
+
+    vector, image = jax.lax.fori_loop(0, _ITERATIONS, iterate, (jnp.asarray(tangents.generic(system)[0]),) * 2)
     return h * jnp.sum(vector * image) < -_HELD * jnp.sum(vector * vector)
 
 

@@ -102,6 +102,14 @@ class System:
     loops: bool = False  # The model has a `while` loop. Where that doesn't end, its NaN takes long to compute.
     gives_up: Reason = Reason.NONE  # An orbit that fails for this reason is left to the next pass.
     structure: Structure = dataclasses.field(default_factory=Structure)
+    # The model as a function of (t, u, params, extra). See `evaluate`. All the variants of a system share its traces.
+    field: Callable[..., Array] = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        def field(t: Array, u: Array, params: Array, extra: Array | None = None) -> Array:
+            return evaluate(self.model, t, u, params, extra)
+
+        object.__setattr__(self, "field", self.field or jax.jit(field))
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -185,11 +193,6 @@ class System:
         space = Space.of(self.traits, self.model.state, self.dtype)
         found = np.isin(np.arange(self.size), self.structure.keep_sign) | (not self.structure.keep_sign)
         return space._replace(populations=space.populations & found)
-
-    @functools.cached_property
-    def field(self) -> Callable[..., Array]:
-        """The model as a function of (t, u, params, extra), traced once however often it is called. See `evaluate`."""
-        return jax.jit(lambda t, u, params, extra=None: evaluate(self.model, t, u, params, extra))
 
     def delays(self, params: Array) -> Array:
         return jnp.stack([delay(self.model, time, params) for time in self.model.delays])

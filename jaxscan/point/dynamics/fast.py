@@ -87,6 +87,20 @@ class _Spectrum(NamedTuple):
     lag: Array  # The distance of q · J q from a real eigenvalue. It bounds the error that is left after correcting it.
 
 
+def _bands(basis: Array, images: Array) -> tuple[Array, Array, Array]:
+    """The diagonal of a matrix in this basis, and the entries just above it and just below it."""
+    if not tangents.looped(basis.shape):
+        pairs = (basis, images), (basis[:-1], images[1:]), (basis[1:], images[:-1])
+        diagonal, above, below = (jnp.sum(q * image, axis=1) for q, image in pairs)
+        return diagonal, above, below
+
+    def entries(before: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        return now, jnp.stack([now[0] @ now[1], before[0] @ now[1], now[0] @ before[1]])
+
+    diagonal, above, below = jax.lax.scan(entries, (basis[0], images[0]), (basis, images))[1].T
+    return diagonal, above[1:], below[1:]
+
+
 def _spectrum(system: System, solver: Solver, vectors: Array) -> _Spectrum:
     """Improve the vectors by two inverse iterations, and find their eigenvalues.
 
@@ -95,13 +109,12 @@ def _spectrum(system: System, solver: Solver, vectors: Array) -> _Spectrum:
     """
     count, room = len(vectors), int(system.dimension)
     vectors = solver.basis(tangents.each(solver.damp, vectors))
-    basis = solver.basis(jnp.vstack([tangents.each(solver.damp, vectors), vectors[-1]])[:room])
+    damped = tangents.each(solver.damp, vectors)
+    basis = solver.basis(jnp.vstack([damped, vectors[-1]]) if count < room else damped[:room])
     if count < room:  # Beside a real eigenvector, it is made of rounding errors, and may not be orthonormal.
         overlap = jnp.max(jnp.abs(basis @ basis[-1] - np.eye(len(basis), dtype=system.dtype)[-1]))
         basis = jnp.vstack([basis[:-1], jnp.where(overlap < _ORTHOGONAL, basis[-1], 0)])
-    images = tangents.each(solver.apply, basis)
-    diagonal = jnp.sum(basis * images, axis=1)
-    above, below = jnp.sum(basis[:-1] * images[1:], axis=1), jnp.sum(basis[1:] * images[:-1], axis=1)
+    diagonal, above, below = _bands(basis, tangents.each(solver.apply, basis))
     half_gap = (diagonal[:-1] - diagonal[1:]) / 2
     discriminant = half_gap * half_gap + above * below
     shift = jnp.where(half_gap < 0, -1, 1) * jnp.sqrt(larger(discriminant, 0)) - half_gap
@@ -123,8 +136,9 @@ def follow(system: System, task: Task, solver: Solver, stepped: Tangents, estima
     decay = jax.lax.cummax(decay)
     fast = decay > _FAST
 
-    basis, factors = tangents.orthonormalise(jnp.where(fast[:, None], vectors, stepped.vectors))
-    error = jnp.max(jnp.abs(estimates), axis=1)
+    chosen = tangents.each(lambda v, image, fast: jnp.where(fast, v, image), vectors, stepped.vectors, fast)
+    basis, factors = tangents.orthonormalise(chosen)
+    error = tangents.each(lambda estimate: jnp.max(jnp.abs(estimate)), estimates)
     share = error / (_ALLOWANCE * decay**order)
     errors = jnp.where(fast, 0, smaller(share * share, stepped.errors))
     # The trapezoidal rule needs the rate at the end of a step, so the next step completes it.
@@ -140,4 +154,4 @@ def follow(system: System, task: Task, solver: Solver, stepped: Tangents, estima
         doubt=_FADING * last.doubt + slip,
         time=_FADING * last.time + h,
     )
-    return Tangents(basis * jnp.where(fast, 1, factors)[:, None], growth, errors, damping)
+    return Tangents(tangents.each(jnp.multiply, basis, jnp.where(fast, 1, factors)), growth, errors, damping)

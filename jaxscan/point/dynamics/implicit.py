@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxscan.point import Point, System, manifold, tangents
 from jaxscan.point.dynamics import dirk, fast, rosenbrock, stepsize
-from jaxscan.point.dynamics.stages import Attempt, Task, resolvent
+from jaxscan.point.dynamics.stages import Attempt, Task, in_loops, resolvent
 
 _Push = Callable[[Array], tuple[Array, Array]]  # It gives a vector's image, and the estimate of its error.
 
@@ -52,13 +52,18 @@ def attempt(system: System, point: Point, task: Task) -> Attempt:
 
     if system.traits.autonomous and not (system.monodromy and system.structure.unread):
         moves = jnp.any(system.read(jnp.abs(end - u) > point.resolution(end)))
-        images, estimates = tangents.each(_along_the_flow(push, system.read(f), system.read(velocity), moves), vectors)
+        images, estimates = _each(_along_the_flow(push, system.read(f), system.read(velocity), moves), vectors)
     else:
-        images, estimates = tangents.each(push, vectors)
+        images, estimates = _each(push, vectors)
     new = _followed(system, point, task, functools.partial(tangent_rate, t, u), inverse, images, estimates)
     error = stepsize.error(system, point, u, end, estimate, new.errors)
     error += _rounding_at_rest(system, point, h * jacobian(t, u), h * field(t, u), u)
     return Attempt(end, new.vectors, volume, error, velocity, new.log_stretching, new.damping)
+
+
+def _each(push: _Push, vectors: Array) -> tuple[Array, Array]:
+    """A long step is taken in a loop, however few the vectors are."""
+    return jax.lax.map(push, vectors) if in_loops(vectors[0]) else jax.vmap(push)(vectors)
 
 
 def _followed(
@@ -68,7 +73,7 @@ def _followed(
     own, here = len(images) - system.across, None
     if manifold.applies(system) and not system.monodromy:
         here = manifold.Tangency(system, point, task.t, task.u, estimates[-1])
-    errors = stepsize.vector_errors(point, images[:own], estimates[:own])
+    errors = tangents.each(functools.partial(stepsize.vector_errors, point), images[:own], estimates[:own])
     new = fast.Tangents(images[:own], system.zeros(own), errors, task.damping)
     if fast.applies(system):
         along = here.along if here else lambda v: v

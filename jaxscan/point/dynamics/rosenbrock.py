@@ -7,15 +7,17 @@ velocities: (I - γ h J) k[i] = f(t + c[i] h, y + γ h Σ A[i, j] k[j]) + γ Σ 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point.dynamics.stages import Field, Outcome, Rate, combine, solve
+from jaxscan.point import tangents
+from jaxscan.point.dynamics.stages import Field, Outcome, Rate, combine, in_loops, solve
 
-_Stages = tuple[Array, Array, list[Array], list[Array]]  # The end, its error, and each stage's value and rate.
+_Stages = tuple[Array, Array, Any, Any]  # The end, its error, and each stage's value and rate.
 
 GAMMA = 0.21193756319429014
 # fmt: off
@@ -55,22 +57,41 @@ _DENSE = (
 _END_SLOPE = GAMMA * (np.array([*_SIXTH, 1, 1, 1]) - np.sum(_DENSE, axis=0))
 
 
-def _stages(stage: Callable[[int, Array, Array], Array], h: Array, start: Array) -> _Stages:
-    """The end, its error, and the value y and the velocity k of each stage. `stage(i, y, γ Σ C k)` finds that k."""
-    ys, ks = [start], [stage(0, start, jnp.zeros_like(start))]
-    for i, (a, c) in enumerate(zip(_A, _C, strict=True), 1):
-        ys.append(start + GAMMA * h * combine(a, ks))
-        ks.append(stage(i, ys[-1], combine(GAMMA * np.array(c), ks)))
+def _stages(stage: Callable[[Any, Array, Array], Array], h: Array, start: Array, given: Any) -> _Stages:
+    """The end, its error, and the value y and the velocity k of each stage.
+
+    `stage(its, y, γ Σ C k)` finds that k. `given` is a tuple of sequences, and `its` has that stage's entry of each.
+    """
+    if in_loops(start):
+        ys, ks = _in_loop(stage, h, start, given)
+    else:
+        first, *later = zip(*given, strict=True)
+        ys, ks = [start], [stage(first, start, jnp.zeros_like(start))]
+        for its, a, c in zip(later, _A, _C, strict=True):
+            ys.append(start + GAMMA * h * combine(a, ks))
+            ks.append(stage(its, ys[-1], combine(GAMMA * np.array(c), ks)))
     error = GAMMA * h * ks[-1]
     return ys[-1] + error, error, ys, ks
 
 
-def _of_state(field: Field, inverse: Array, t: Array, h: Array, u: Array) -> _Stages:
-    def stage(i: int, y: Array, earlier: Array) -> Array:
-        return inverse @ (field(t + _TIMES[i] * h, y) + earlier + _DRIFTS[i] * h * drift)
+def _in_loop(stage: Callable[[Any, Array, Array], Array], h: Array, start: Array, given: Any) -> tuple[Any, Any]:
+    """The values and the velocities as two matrices, from code that holds only one stage."""
+    count, zeros = len(_TIMES), jnp.zeros_like(start)
+    weights = GAMMA * np.column_stack([np.concatenate(_A), np.concatenate(_C)]).astype(start.dtype)
 
-    drift = _finite(jax.jvp(lambda t: field(t, u), (t,), (jnp.ones_like(t),))[1])
-    return _stages(stage, h, u)
+    def turn(ks: Array, row: Any) -> tuple[Array, Array]:
+        def add(j: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            (a, c), k = tangents.row(weights, first + j), tangents.row(ks, j)
+            return sums[0] + h * a * k, sums[1] + c * k
+
+        i, first, its = row
+        y, earlier = jax.lax.fori_loop(np.int32(0), i, add, (start, zeros))
+        return jax.lax.dynamic_update_index_in_dim(ks, stage(its, y, earlier), i, 0), y
+
+    numbers = np.arange(count, dtype=np.int32)
+    rows = numbers, numbers * (numbers - 1) // 2, tuple(jnp.asarray(each, start.dtype) for each in given)
+    ks, ys = jax.lax.scan(turn, jnp.zeros((count, len(start)), start.dtype), rows)
+    return ys, ks
 
 
 def step(field: Field, inverse: Array, t: Array, h: Array, u: Array) -> Outcome:
@@ -80,19 +101,25 @@ def step(field: Field, inverse: Array, t: Array, h: Array, u: Array) -> Outcome:
     that is a second derivative of the field. It acts on the state's stage, and so joins the tangent's right-hand side.
     """
 
+    def of_state(its: Any, y: Array, earlier: Array) -> Array:
+        time, share = its
+        return inverse @ (field(t + time * h, y) + earlier + share * h * drift)
+
     def carry(rate: Rate, start: Array) -> tuple[Array, Array]:
         @jax.jit
         def change(dt: Array, du: Array) -> Array:
             return _finite(jax.jvp(lambda t, u: rate(t, u, start), (t, u), (dt, du))[1])
 
-        def stage(i: int, y: Array, earlier: Array) -> Array:
-            coupling = change(_DRIFTS[i] * h, GAMMA * h * ks[i])
-            return solve(inverse, rate(t + _TIMES[i] * h, ys[i], y) + earlier + coupling)
+        def stage(its: Any, y: Array, earlier: Array) -> Array:
+            time, share, state, k = its
+            coupling = change(share * h, GAMMA * h * k)
+            return solve(inverse, rate(t + time * h, state, y) + earlier + coupling)
 
-        return _stages(stage, h, start)[:2]
+        return _stages(stage, h, start, (_TIMES, _DRIFTS, ys, ks))[:2]
 
-    end, error, ys, ks = _of_state(field, inverse, t, h, u)
-    return Outcome(end, error, combine(_END_SLOPE, ks), carry)
+    drift = _finite(jax.jvp(lambda t: field(t, u), (t,), (jnp.ones_like(t),))[1])
+    end, error, ys, ks = _stages(of_state, h, u, (_TIMES, _DRIFTS))
+    return Outcome(end, error, combine(_END_SLOPE, [*ks]), carry)
 
 
 def _finite(derivative: Array) -> Array:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import UnsupportedError, unrolling
+from jaxscan.point import tangents
 
 Field = Callable[[Array, Array], Array]  # The velocity at (t, u).
 # The rate at (t, u, y) of something that the orbit carries along. That is either a tangent vector y, whose rate is J y,
 # or a number whose rate doesn't depend on it.
 Rate = Callable[[Array, Array, Array], Array]
 
-_WRITTEN_OUT = 32  # In variables. A larger matrix is inverted in a loop, or the code would take too long to compile.
+_WRITTEN_OUT = 32  # In variables. On xla, a larger matrix is inverted in a loop, or it would take too long to compile.
 
 
 class Task(NamedTuple):
@@ -50,6 +50,11 @@ class Outcome(NamedTuple):
     carry: Callable[[Rate, Array], tuple[Array, Array]]  # It takes y through the same step, and estimates its error.
 
 
+def in_loops(vector: Array) -> bool:
+    """Whether an implicit step for vectors like this has loops, so that its code grows only with the model."""
+    return tangents.looped((vector.size, vector.size))
+
+
 def combine(weights: Sequence[float] | np.ndarray, arrays: Sequence[Array]) -> Array:
     first, *others = (float(weight) * array for weight, array in zip(weights, arrays, strict=True))
     return sum(others, first)
@@ -75,8 +80,16 @@ def resolvent(jacobian: Array, h: Array) -> Array:
 
     size = len(jacobian)
     matrix = np.eye(size, dtype=jacobian.dtype) - h * jacobian
+    if in_loops(matrix[0]):
+        return jax.lax.fori_loop(np.int32(0), np.int32(size), _eliminate_by_rows, matrix)
     if size <= _WRITTEN_OUT:
         return functools.reduce(lambda matrix, i: eliminate(i, matrix), range(size), matrix)
-    if unrolling.loops_are_cheap():
-        raise UnsupportedError(f"it has an implicit solver and more than {_WRITTEN_OUT} variables")
     return jax.lax.fori_loop(0, size, eliminate, matrix)
+
+
+def _eliminate_by_rows(i: Array, matrix: Array) -> Array:
+    """Each turn moves the columns round by one, so the pivot is always in the first, and in the end all are back."""
+    pivot = tangents.row(matrix, i)
+    pivot = jnp.append(pivot[1:], 1) * (1 / pivot[0])
+    matrix = jax.lax.map(lambda row: jnp.append(row[1:], 0) - row[0] * pivot, matrix)
+    return jax.lax.dynamic_update_index_in_dim(matrix, pivot, i, 0)
