@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
 from numpy.typing import ArrayLike
 
 from jaxscan.compiler.complexes import Complex, Scalar, components, constant, convert, select
@@ -220,18 +219,16 @@ def scatter(array: Nodes, indices: Nodes, updates: Nodes, params: dict, combine:
     return _put(array, positions, updates, combine)
 
 
-def moved_by_jax(primitive: Primitive, operands: list[np.ndarray], data: Sequence[int], params: dict) -> list[Nodes]:
-    """Apply a primitive that only rearranges the entries of the operands at the positions `data`.
-
-    Those entries are numbered, JAX rearranges the numbers, and each number is then replaced by its node.
-    """
-    pool: list[Node] = []
-    operands = list(operands)
-    for i in data:
-        array = operands[i]
-        operands[i] = len(pool) + np.arange(array.size, dtype=np.int32).reshape(array.shape)
-        pool += list(array.flat)
-    return [nodes(nodes(pool)[np.asarray(ids)]) for ids in jax.tree.leaves(primitive.bind(*operands, **params))]
+def pad(array: Nodes, fill: Nodes, config: Sequence[tuple[int, int, int]]) -> Nodes:
+    """For each axis, `config` has the entries to put before, after and between the others. A negative number crops."""
+    for axis, (low, high, between) in enumerate(config):
+        places = low + (between + 1) * np.arange(array.shape[axis])
+        length = (places[-1] + 1 if len(places) else low) + high
+        rows, kept = np.moveaxis(array, axis, 0), (places >= 0) & (places < length)
+        padded = np.full((length, *rows.shape[1:]), fill[()], array.dtype)
+        padded[places[kept]] = rows[kept]
+        array = np.moveaxis(padded, 0, axis)
+    return array
 
 
 def _broadcast(array: Nodes, shape: Sequence[int], broadcast_dimensions: Sequence[int]) -> Nodes:

@@ -146,6 +146,10 @@ class Graph:
         """The number of nodes so far."""
         return len(self._nodes)
 
+    def forget(self) -> None:
+        """Let go of the nodes. They refer back to the graph, so otherwise only the slow collector could free them."""
+        self._nodes.clear()
+
     @contextlib.contextmanager
     def protecting(self, protect: bool) -> Iterator[None]:
         """A context in which the operations that are applied are `protected`, or are not."""

@@ -13,15 +13,14 @@ from jaxscan.compiler.graph import Node, Op, Region
 Place = TypeVar("Place")
 
 
-def find(stores: Mapping[Place, Node]) -> dict[Node, Place]:
+def find(stores: Mapping[Place, Node], users: passes.Readers) -> dict[Node, Place]:
     """Map earlier versions of the stored buffers to the place in the state that they may share.
 
     A store to the place i replaces entry i of the first argument, unless no buffer is read from that argument. A
     version may share the place if it comes from the one before by changing rows, after the last read of that one. The
     first version is the place's own content, or a new buffer. In a loop, the version is the `PARAM`.
     """
-    roots = list(stores.values())
-    users, in_place = passes.readers(roots), passes.stores_in_place(roots)
+    in_place = passes.stores_in_place(users)
     regions = {node.detail.scope: node for node in users if isinstance(node.detail, Region)}
     blank = not any(node.op == Op.INPUT and node.size for node in users)
 

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Sequence
 from jaxscan.compiler.graph import BOOL, FLOAT64, Node, Region, Scope
 from jaxscan.compiler.ops import COMPARISONS, ROUNDINGS, Op
 
+Readers = dict[Node, list[Node | None]]  # See `readers`. The keys are all the needed nodes, in their order.
 # One ulp in the argument of these can change the result by a whole unit.
 _DISCONTINUOUS = {Op.CONVERT, *ROUNDINGS, *COMPARISONS}
 # Nodes are numbered with integers. These offsets put a new node between a node and its neighbour.
@@ -94,19 +95,22 @@ def _may_cancel(node: Node) -> bool:
 
 def schedule(roots: Iterable[Node]) -> dict[Scope, list[Node]]:
     """For each scope, the nodes that the roots need there, in an order in which they can be computed."""
+    return by_scope(needed(roots))
+
+
+def by_scope(nodes: Iterable[Node]) -> dict[Scope, list[Node]]:
     members = collections.defaultdict(list)
-    for node in needed(roots):
+    for node in nodes:
         members[node.scope].append(node)
     return members
 
 
-def stores_in_place(roots: Sequence[Node]) -> set[Node]:
+def stores_in_place(users: Readers) -> set[Node]:
     """The stores that need no copy of their buffer, if they are left until the end of a loop's turn.
 
     Each changes a buffer that its loop carries, and only the next turn reads it. All lanes must take that turn, unless
     each has a row of its own anyway.
     """
-    users = readers(roots)
     return {
         new
         for loop in users
@@ -136,9 +140,9 @@ def operands(node: Node) -> Sequence[Node]:
     return node.args
 
 
-def readers(roots: Sequence[Node]) -> dict[Node, list[Node | None]]:
+def readers(roots: Sequence[Node]) -> Readers:
     """The nodes that read each needed node. None stands for the caller, who reads the roots."""
-    users: dict[Node, list[Node | None]] = {node: [] for node in needed(roots)}
+    users: Readers = {node: [] for node in needed(roots)}
     for root in roots:
         users[root].append(None)
     for node in users:

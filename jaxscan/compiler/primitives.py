@@ -93,6 +93,8 @@ class Primitives(abc.ABC):
             return args
         if name in arrays.MOVES:
             return arrays.MOVES[name](args, params)
+        if name == "pad":
+            return arrays.pad(args[0], args[1], params["padding_config"])
         if name in _ELEMENTWISE:
             return each(_ELEMENTWISE[name], *args)
         if name in complexes.FUNCTIONS and typed(eqn.outvars[0]).dtype.kind == "c":
@@ -192,9 +194,6 @@ class Primitives(abc.ABC):
 
     def _on_gather(self, eqn: JaxprEqn, args: list[Nodes]) -> Nodes:
         return arrays.gather(args[0], args[1], eqn.params)
-
-    def _on_pad(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
-        return arrays.moved_by_jax(eqn.primitive, args, (0, 1), eqn.params)
 
     def _on_scatter(self, eqn: JaxprEqn, args: list[Nodes]) -> Nodes | list[Nodes]:
         if eqn.params["update_jaxpr"] is not None:  # This is `.at[].apply`.

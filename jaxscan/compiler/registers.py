@@ -4,18 +4,18 @@ Only the order changes, and so no result does.
 """
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from jaxscan.compiler import passes
 from jaxscan.compiler.graph import Node, Op, Region, Scope
+from jaxscan.compiler.passes import Readers
 
 _LARGEST_GROUP = 100  # No more nodes than this are brought forward at once, which keeps the search short.
-Readers = Mapping[Node, Sequence[Node | None]]
 
 
-def schedule(roots: Sequence[Node]) -> dict[Scope, list[Node]]:
+def schedule(readers: Readers) -> dict[Scope, list[Node]]:
     """As `passes.schedule`, but with the body of each loop reordered by `_reorder`."""
-    readers, members = passes.readers(roots), passes.schedule(roots)
+    members = passes.by_scope(readers)
     loops = {scope: _reorder(nodes, readers) for scope, nodes in members.items() if scope.repeats}
     return collections.defaultdict(list, members | loops)
 
@@ -59,12 +59,12 @@ def _freed(group: set[Node], readers: Readers, waiting: set[Node]) -> int:
     return sum(map(ends, operands)) - sum(not ends(node) for node in group)
 
 
-def by_expressions(roots: Sequence[Node]) -> dict[Scope, list[Node]]:
+def by_expressions(readers: Readers) -> dict[Scope, list[Node]]:
     """As `passes.schedule`, but in a counted loop a value that has one reader comes just before that reader.
 
     JAX applies each operation to a whole row before the next, and a long row doesn't fit into the registers.
     """
-    readers, members = passes.readers(roots), passes.schedule(roots)
+    members = passes.by_scope(readers)
     for scope in [node.detail.scope for node in readers if node.op == Op.LOOP and node.detail.mask.uniform]:
         members[scope] = _depth_first(members[scope], readers)
     return members

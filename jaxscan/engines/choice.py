@@ -60,7 +60,7 @@ def _off_crashed_cards() -> contextlib.AbstractContextManager[object]:
     return jax.default_device(jax.local_devices(backend="cpu")[0]) if _crashed.is_set() else contextlib.nullcontext()
 
 
-def _simd(program: Program, key: Hashable) -> Simd:
+def vectorised(program: Program, key: Hashable) -> Simd:
     """A program without a key can't be found again, so it is not kept."""
     return Simd(program) if key is None else _vectorised.get(key, lambda: Simd(program, key))
 
@@ -72,7 +72,7 @@ def _xla_on_cpu(program: Program) -> Xla:
 def on_cpu(program: Program, key: Hashable = None) -> Engine:
     """The fastest engine that uses no accelerator. See `Request.key`."""
     try:
-        return _simd(program, key)
+        return vectorised(program, key)
     except UnsupportedError:
         return _xla_on_cpu(program)
 
@@ -124,7 +124,7 @@ class Request:
     def _on_cpu(self, name: str, notices: tuple[str, ...]) -> "Choice":
         with _off_crashed_cards(), self._busy():
             try:
-                return Choice(self, _simd(self.program, self.key), notices)
+                return Choice(self, vectorised(self.program, self.key), notices)
             except UnsupportedError as error:
                 if name == "simd":
                     advice = "Use engine='xla' or 'auto'."

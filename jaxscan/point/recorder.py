@@ -14,6 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxscan.point import Limits, Orbit, Point, Status, System, health, history, loop, tangents
+from jaxscan.point.classify.search import first_peak
 from jaxscan.point.control import Tree, larger, pick, smaller, when
 from jaxscan.point.dynamics import build
 from jaxscan.point.observers import COUNTERS, Count, Counter, Range, Ranges
@@ -100,6 +101,9 @@ class Recorder:
             inputs = jnp.concatenate([tangents.row(matrix, jnp.int32(i)) for i in range(rows, len(matrix))])
         now: Recording = unravel(inputs[self.first - rows * self.columns :])
         now = jax.tree.map(lambda x, ring: x if ring is None else past, now, self._history, is_leaf=lambda x: x is None)
+        return self.resume(now)
+
+    def resume(self, now: Recording) -> State:
         orbit = pick(now.started > 0, now.orbit, self.dynamics.start(now.point, now.orbit._replace(memory={})))
         now = now._replace(orbit=orbit, started=jnp.ones_like(now.started))
         return State(now, self.system.zeros(), self.system.zeros(self.capacity, 1 + self.system.size))
@@ -160,7 +164,8 @@ class Recorder:
         crawl, trouble = old.crawl, dynamics.trouble(orbit)
         if system.gives_up == Reason.STIFF:
             wait = (old.end < jnp.inf) & (old.end - t > LONG_WAIT * ran.time)
-            way = dynamics.position(old.orbit), dynamics.position(orbit), recent, old.range.top, ran.time / ran.steps
+            peak = larger(old.range.top, first_peak(point.start))
+            way = dynamics.position(old.orbit), dynamics.position(orbit), recent, peak, ran.time / ran.steps
             crawl = when(old.pilot > 0, lambda x: x + score(system, point, orbit.t, *way, wait), crawl)
             trouble = jnp.where(crawl >= PATIENCE, Reason.STIFF, trouble)
         gives_up = (trouble == system.gives_up) & (trouble != Reason.NONE)

@@ -17,6 +17,7 @@ from jaxscan.point import Point, System, larger, tangents
 from jaxscan.point.observers import Range
 
 PATIENCE = 128  # The score at which an orbit is given up. One that ends sooner isn't worth a second program.
+PILOTS, PILOT_STEPS = 32, 2**15  # The most orbits that are tried for stiffness before the work, and steps for each.
 LONG_WAIT = 2000  # In rounds. An orbit at rest is worth a stiff solver if it needs more than this to reach its end.
 _PENALTY = 8  # A round that crawls adds 1 to the score, and any other subtracts this.
 _CREEP = 0.2  # The largest range / size of a variable in a round that crawls.

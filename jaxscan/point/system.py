@@ -98,6 +98,7 @@ class System:
     capacity: int = 0  # How many steps of its past a delayed flow has room for.
     follows: bool = False  # Each point starts where the one before it ended.
     sifts: bool = False  # Only clear chaos gets a label, and every other orbit is left to the next pass.
+    scouts: bool = False  # It takes few steps, so its code should be short rather than fast.
     settles: bool = False  # An orbit that creeps is taken to its end by Newton's method.
     loops: bool = False  # The model has a `while` loop. Where that doesn't end, its NaN takes long to compute.
     gives_up: Reason = Reason.NONE  # An orbit that fails for this reason is left to the next pass.
@@ -117,7 +118,7 @@ class System:
         methods = self.solver and self.solver.key, self.section and self.section.direction, self.measurements
         shape = self.dtype, self.exponents, self.rank, self.model.calculus, self.model.draws, self.capacity
         switches = [x and x.key for x in (self.switches, self.unheld)]
-        role = self.dither, self.monodromy, self.follows, self.sifts, self.settles, self.gives_up
+        role = self.dither, self.monodromy, self.follows, self.sifts, self.scouts, self.settles, self.gives_up
         return repr(self.traits), shape, methods, *switches, role, self.structure
 
     def knowing(self, structure: Structure) -> "System":

@@ -1,7 +1,8 @@
 """Before a large scan, a few of its points are computed on the CPU, to see how the rest had best be computed.
 
 Their steps say whether the cards are quicker than the CPU, and whether mixed precision is quicker than float64. If it
-is, the same points must also show that it is as good.
+is, the same points must also show that it is as good. A large model that seems stiff is first tried for that,
+however small the scan is.
 """
 
 import contextlib
@@ -11,11 +12,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxscan import engines
+from jaxscan import engines, progress
+from jaxscan.compiler import UnsupportedError
 from jaxscan.engines import Rows
 from jaxscan.point import System, rows
 from jaxscan.point.classify.evidence import SURE
-from jaxscan.regime import CHAOS, Regime
+from jaxscan.point.scout import Scout
+from jaxscan.point.stiffness import PILOTS
+from jaxscan.regime import CHAOS, Reason, Regime
 from jaxscan.run import costs, schedule
 from jaxscan.run.costs import Load
 from jaxscan.run.passes import Pass, sifting
@@ -27,6 +31,7 @@ Values = Mapping[str, np.ndarray]  # The outputs for the sample, by name.
 
 _LEAST, _MOST, _ONE_IN = 64, 1024, 256  # The size of the sample, and how many of the scan's points it has one for.
 _FEWEST_TO_MIX = 4096  # In points. For fewer, the sample would cost more than it is likely to save.
+_FEWEST_TO_SCOUT = 9  # In variables. A smaller model's explicit pass compiles almost as soon as a scout.
 _BUDGET = 0.1  # In seconds of a core. A point that takes longer is cut short, unless more than a tenth of them do.
 _CUT, _RAISE = 0.1, 4
 _SHRINKS = 0.1  # Volume clearly shrinks if the exponents add up to less than minus this share of the largest.
@@ -41,6 +46,8 @@ def settle(problem: Problem, points: int | None = None, machine: Machine | None 
 
     `points` is how many are to be computed side by side, if that is not all of them.
     """
+    if _all_stiff(problem):
+        problem = dataclasses.replace(problem.with_chaos_in(None), stiff=True)
     engine, chaos = problem.settings.engine, problem.settings.chaos_dtype
     points, machine = problem.side_by_side if points is None else points, machine or Machine.of(engine)
     chaos = None if chaos == "auto" and (points < _FEWEST_TO_MIX or engine == "xla") else chaos
@@ -49,6 +56,23 @@ def settle(problem: Problem, points: int | None = None, machine: Machine | None 
     if chaos == "auto" or (machine.divides and points >= schedule.FEWEST and not problem.system.follows):
         chaos, patience = _Pilot(problem, points, machine).decide(chaos)
     return dataclasses.replace(problem.with_chaos_in(chaos), patience=patience)
+
+
+def _all_stiff(problem: Problem) -> bool:
+    """Whether the explicit pass would give up every point of a sample. That is tried only where it is likely."""
+    first, settings = problem.passes[0], problem.settings
+    system, found = first.system, first.system.structure
+    likely = system.gives_up == Reason.STIFF and system.size >= _FEWEST_TO_SCOUT and found.slow and not found.timing
+    if not likely or settings.engine == "xla" or settings.chaos_dtype == "float32":
+        return False
+    with engines.precision(system.dtype), progress.busy(f"Trying {first.what}"):
+        scout = Scout(system)
+        try:
+            engine = engines.vectorised(scout, (problem.findings.digest, scout.system.key, Scout))
+        except UnsupportedError:
+            return False
+    sample = np.unique(problem.sample.random_rows(np.random.RandomState(0), PILOTS), axis=0)
+    return bool(engines.compute(engine, first.inputs(Rows.of(sample)).whole()).all())
 
 
 class _Pilot:

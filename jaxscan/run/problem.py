@@ -30,11 +30,12 @@ class Problem:
     side_by_side: int  # How many points could be computed at once.
     patience: tuple[float, float] = (np.inf, np.inf)  # The `Pass.patience` of the pass in float32, and of the others.
     structured: bool = True  # It is false for a result from a release that looked for no structure.
+    stiff: bool = False  # Every point that was tried is stiff, so the explicit pass is left out.
 
     @functools.cached_property
     def passes(self) -> list[Pass]:
         """Those that label its points."""
-        return plan(self.system, self.settings)
+        return plan(self.system, self.settings)[self.stiff :]
 
     @property
     def scheduled(self) -> list[Pass]:

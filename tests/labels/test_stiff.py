@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import assert_near, labels
 
 import jaxscan as js
-from jaxscan.point.dynamics.rosenbrock import Rodas5P
+from jaxscan.point.dynamics import rosenbrock
 from jaxscan.point.dynamics.stages import resolvent
 
 SLOW = pytest.mark.slow
@@ -236,17 +236,24 @@ def test_many_variables(size, exponents, chosen):
     assert_spectrum(result, -((2 * size * np.sin(np.arange(1, exponents + 1) * np.pi / (2 * size + 2))) ** 2))
 
 
-@SLOW
-def test_rodas5p_is_a_diffrax_solver_of_order_five():
-    """The solution is exp(sin t), and it is followed backwards."""
-    term = diffrax.ODETerm(lambda t, y, args: y * (jnp.cos(t) + jnp.sin(t) - jnp.log(y)))
+def test_rodas5p_has_order_five():
+    """The solution is exp(sin t)."""
+
+    def field(t, y):
+        return y * (jnp.cos(t) + jnp.sin(t) - jnp.log(y))
 
     @jax.jit
-    def error(h):
-        return abs(diffrax.diffeqsolve(term, Rodas5P(), 0.0, -2.0, -h, 1.0).ys[0] - np.exp(np.sin(-2)))
+    def step(t, h, y):
+        return rosenbrock.step(field, resolvent(jax.jacfwd(field, 1)(t, y), rosenbrock.GAMMA * h), t, h, y).end
+
+    def error(steps):
+        y = np.ones(1)
+        for t in np.arange(steps) * 2 / steps:
+            y = step(t, 2 / steps, y)
+        return abs(y[0] - np.exp(np.sin(2)))
 
     with jax.enable_x64(True):
-        assert np.log2(error(0.1) / error(0.05)) == pytest.approx(5, abs=0.4)
+        assert np.log2(error(20) / error(40)) == pytest.approx(5, abs=0.4)
 
 
 @given(st.integers(0, 2**32 - 1))

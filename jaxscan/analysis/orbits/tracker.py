@@ -19,6 +19,7 @@ from jaxscan.errors import JaxscanError, warn
 from jaxscan.model import forcing_period
 from jaxscan.point import Limits, Status, Structure, tangents
 from jaxscan.point.recorder import Event, Recorder
+from jaxscan.point.stiffness import PILOT_STEPS, PILOTS
 from jaxscan.regime import ADVICE, Reason
 from jaxscan.run import passes
 from jaxscan.settings import OF_AN_ORBIT
@@ -27,8 +28,6 @@ MAX_NUMBERS = 2 * 10**8  # The most numbers that one result may hold.
 # Exact arithmetic can hold a map's orbit on a point that repels, as it does all of the tent map's. The tools that ask
 # about the attractor, and not about one start, add a rounding error of the size _DITHER.
 _DITHER = 1e-15
-_PILOTS = 32  # The most orbits that are tried for stiffness before the work begins.
-_PILOT_STEPS = 2**15  # The most steps for each of those.
 _compiled = Cache[tuple[Recorder, engines.Choice]]()
 _periods = Cache[Callable[..., jax.Array]]()
 
@@ -100,9 +99,9 @@ class Tracker:
     def _crawls(self) -> bool:
         """Whether one of a few pilot orbits is given up as stiff. An orbit can't change its solver on the way."""
         limits, paths = self.limits, self.start()
-        paths = paths[np.linspace(0, len(paths) - 1, min(len(paths), _PILOTS)).astype(int)]
+        paths = paths[np.linspace(0, len(paths) - 1, min(len(paths), PILOTS)).astype(int)]
         paths["pilot"] = 1
-        self.run(paths, np.inf if limits.duration_in_steps else limits.transient + limits.duration, _PILOT_STEPS)
+        self.run(paths, np.inf if limits.duration_in_steps else limits.transient + limits.duration, PILOT_STEPS)
         return bool((paths["status"] == Status.GIVEN_UP).any())
 
     def _build(self) -> tuple[Recorder, engines.Choice]:

@@ -91,8 +91,9 @@ def statements(stores: Mapping[str, Node], places: Sequence[Place], tables: dict
     """
     roots = list(stores.values())
     passes.optimise(roots, scarce_divisions=True)
-    writer = _Writer(roots, places, tables)
-    writer.homes = homes.find(stores)
+    readers = passes.readers(roots)
+    writer = _Writer(readers, places, tables)
+    writer.homes = homes.find(stores, readers)
     writer.write(writer.members[roots[0].graph.top])
     # All inputs are loaded before anything is stored, because a store may overwrite an input's place.
     changed = {place: writer.value(x) for place, x in stores.items() if x.op != Op.INPUT or writer.place(x) != place}
@@ -104,13 +105,13 @@ def statements(stores: Mapping[str, Node], places: Sequence[Place], tables: dict
 class _Writer:
     """Gives each node a variable of its own, and leaves it to the device's compiler to share registers among them."""
 
-    def __init__(self, roots: Sequence[Node], places: Sequence[Place], tables: dict[str, None]) -> None:
+    def __init__(self, readers: passes.Readers, places: Sequence[Place], tables: dict[str, None]) -> None:
         self.places, self.tables = places, tables
         self.lines: list[str] = []
         self.names: dict[Node, str] = {}
         self.results: dict[Node, list[str]] = {}
-        self.members, self.in_place = registers.schedule(roots), passes.stores_in_place(roots)
-        self.live = {node for members in self.members.values() for node in members}
+        self.members, self.in_place = registers.schedule(readers), passes.stores_in_place(readers)
+        self.live = set(readers)
         self.homes: dict[Node, str] = {}
         self.buffer_bytes = 0
 

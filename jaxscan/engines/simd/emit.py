@@ -35,9 +35,10 @@ class Module:
         """
         roots = list(stores.values())
         passes.optimise(roots, self.scarce_divisions)
-        found = homes.find(stores)
+        readers = passes.readers(roots)
+        found = homes.find(stores, readers)
         self.homes |= {node: self.memory.state[slot] for node, slot in found.items() if node.op == Op.PARAM}
-        writer = _Writer(self, registers.by_expressions(roots), passes.stores_in_place(roots))
+        writer = _Writer(self, registers.by_expressions(readers), passes.stores_in_place(readers))
         writer.write(writer.members[roots[0].graph.top])
         # All inputs are loaded before anything is stored, because a store may overwrite an input's slot.
         changed = {slot: x for slot, x in stores.items() if x.op != Op.INPUT or x.detail != slot}
@@ -49,6 +50,7 @@ class Module:
                 writer.copy(self.memory.state[slot], x)
             else:
                 writer.save(slot, x, values[slot])
+        roots[0].graph.forget()
         return writer.source(name)
 
 

@@ -52,7 +52,7 @@ def _is_long(system: System, field: Field, t: Array, u: Array, vectors: int) -> 
     """Whether the stages would be too much code if they were written out."""
     count = system.stepper.method.tableau.num_stages
     stage = unrolling.operations(jax.make_jaxpr(field)(t, u)) + len(u) * count / 2
-    return count * stage * (1 + vectors) > _MOST_UNROLLED
+    return system.scouts or count * stage * (1 + vectors) > _MOST_UNROLLED
 
 
 def _attempt_in_loops(system: System, point: Point, task: Task) -> Attempt:
