@@ -100,8 +100,9 @@ class Flattener(Primitives):
         i, j = len(args) - stacked - carried, len(args) - stacked
         with_rows = *eqn.invars[j:], *eqn.outvars[carried:]
         complex_rows = any(jax.dtypes.issubdtype(typed(var).dtype, np.complexfloating) for var in with_rows)
-        over_buffers = any(buffers.is_large(typed(var).shape) for var in with_rows)  # Unpacking those is long too.
-        if not complex_rows and (over_buffers or not unrolling.is_unrolled(eqn)):  # A buffer holds only real numbers.
+        over_buffers = any(buffers.is_large(typed(var).shape) for var in (*eqn.invars[i:], *eqn.outvars))
+        # A buffer holds only real numbers. And to take one apart makes long code, however short the turns are.
+        if not complex_rows and (over_buffers or not unrolling.is_unrolled(eqn)):
             with contextlib.suppress(UnsupportedError):  # The body may need its index to be a constant.
                 return self._counted_loop(eqn, args[:i], _carried(args[i:j]), args[j:])
         carry, rows = args[i:j], [np.empty(typed(var).shape, object) for var in eqn.outvars[carried:]]

@@ -96,8 +96,8 @@ class Request:
         with _off_crashed_cards(), self._busy():
             try:
                 engine = kernel.Kernel(self.program, name, cards, leave_out=faults.append, key=self.key)
-            except UnsupportedError as error:
-                choice = self.without_kernel("cpu" if _crashed.is_set() else "xla")
+            except (UnsupportedError, DeviceError) as error:  # The second says that a thread has no room for it.
+                choice = self.without_kernel("cpu" if _crashed.is_set() or isinstance(error, DeviceError) else "xla")
                 return Choice(self, choice.engine, (self._notice(choice.engine, name, error), *choice.notices))
             return self._without(engine, faults + self._disagreeing(engine))
 

@@ -110,7 +110,7 @@ class System:
         def field(t: Array, u: Array, params: Array, extra: Array | None = None) -> Array:
             return evaluate(self.model, t, u, params, extra)
 
-        object.__setattr__(self, "field", self.field or jax.jit(field))
+        object.__setattr__(self, "field", jax.jit(field) if self.field is None else self.field)
 
     @property
     def key(self) -> tuple[object, ...]:

@@ -20,6 +20,7 @@ _IN_FLOAT64 = 0.65  # The share of those instructions that a program in float64 
 # The seconds to compile for the CPU and for a card: for any program, and for each unit of `step_cost` up to _LOOPED,
 # beyond which the code has loops.
 _SIMD, _KERNEL, _LOOPED = np.array([3, 0.03]), np.array([2, 0.06]), 200
+_SCANS = 10  # The program for float32 is kept on disk, so each scan is charged a tenth of its compilation.
 _LEAST_FULL = 1 / 8  # A thread is no quicker on a card that is emptier than this.
 # A sample misses the few slowest points. Those that take over n times the mean are taken to hold at least
 # _UNSEEN / √n of the work, which is what they hold in the headline planes.
@@ -49,7 +50,8 @@ class Load(NamedTuple):
 
     def compiling(self, on_card: bool) -> float:
         """The seconds that it takes to compile. A card is checked against the CPU's code, so it needs both."""
-        return float((_SIMD + on_card * _KERNEL) @ [1, min(step_cost(self.system), _LOOPED)])
+        on_cpu = _SIMD / (_SCANS if self.system.sifts else 1)
+        return float((on_cpu + on_card * _KERNEL) @ [1, min(step_cost(self.system), _LOOPED)])
 
     def on_cpu(self, cores: int) -> float:
         """The seconds on the CPU alone, without compiling. The same holds for the methods below."""

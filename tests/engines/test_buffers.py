@@ -14,7 +14,7 @@ from jax import lax
 from support import Function
 
 from jaxscan import engines
-from jaxscan.compiler import Op, flatten, homes, needed
+from jaxscan.compiler import Op, flatten, homes, needed, passes
 from jaxscan.engines import simd
 from jaxscan.point import tangents, when
 
@@ -228,4 +228,4 @@ def test_a_ring_is_changed_in_place_unless_its_old_rows_are_needed(engine, looks
         expected = jax.jit(run)(rows)
         state = flatten(program.advance, jax.eval_shape(program.init, rows[0]))
     np.testing.assert_allclose(compute(engine, program, rows), expected, rtol=1e-13)
-    assert bool(homes.find(dict(enumerate(state)))) != looks_back
+    assert bool(homes.find(dict(enumerate(state)), passes.readers(state))) != looks_back

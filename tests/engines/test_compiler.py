@@ -191,8 +191,8 @@ def test_a_runge_kutta_step_is_reordered_to_need_fewer_registers():
         roots = flatten(program.advance, abstract_state(program))
     passes.optimise(roots)
     before, after = (
-        max(each.schedule(roots).items(), key=lambda item: item[0].repeats * len(item[1]))[1]
-        for each in (passes, registers)
+        max(members.items(), key=lambda item: item[0].repeats * len(item[1]))[1]
+        for members in (passes.schedule(roots), registers.schedule(passes.readers(roots)))
     )
     assert set(before) == set(after)
     assert most_alive(after) < 0.85 * most_alive(before)

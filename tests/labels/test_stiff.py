@@ -222,8 +222,10 @@ def test_resets(solver):
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:Running")
-@pytest.mark.parametrize(("size", "exponents", "chosen"), [(20, 20, "simd"), (40, 3, "xla")])
+@pytest.mark.parametrize(
+    ("size", "exponents", "chosen"),
+    [(20, 20, "simd"), (40, 3, "simd"), (40, 3, "xla"), pytest.param(9, 9, "opencl", marks=pytest.mark.opencl)],
+)
 def test_many_variables(size, exponents, chosen):
     """The heat equation with a source, whose exponents are the eigenvalues of the second difference."""
 
@@ -231,7 +233,7 @@ def test_many_variables(size, exponents, chosen):
     def heat(t, u, p):
         return size**2 * jnp.diff(jnp.pad(u, 1), 2) + 1
 
-    result = js.scan(heat, solver="Rodas5P", exponents=exponents, transient=3, duration=4)
+    result = js.scan(heat, solver="Rodas5P", exponents=exponents, engine=chosen, transient=3, duration=4)
     assert (labels(result), result.attrs["engine"]) == ("fixed_point", chosen)
     assert_spectrum(result, -((2 * size * np.sin(np.arange(1, exponents + 1) * np.pi / (2 * size + 2))) ** 2))
 

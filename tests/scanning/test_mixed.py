@@ -97,9 +97,9 @@ def chosen(model, axes, points=10**6, **arguments):
 def test_it_is_the_default_only_where_it_pays(monkeypatch):
     chaos = {"rho": np.linspace(25, 90, 50)}
     assert chosen(LORENZ, chaos) == "float32"
+    assert chosen(LORENZ, chaos, exponents=1) == "float32"
     monkeypatch.setattr("jaxscan.run.passes.Sifter", lambda system: pytest.fail("Float32 was tried."))
-    assert chosen(LORENZ, chaos, exponents=2) is None
-    assert chosen(LORENZ, chaos, points=5000) is None
+    assert chosen(LORENZ, chaos, points=5000, transient=5, duration=100) is None
     assert chosen(LORENZ, {"rho": np.linspace(2, 20, 50)}) is None
 
 

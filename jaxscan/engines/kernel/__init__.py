@@ -20,15 +20,17 @@ from jaxscan.errors import JaxscanError
 # For each engine, this is what its launcher needs from the machine.
 DRIVERS = {"cuda": "an NVIDIA card and its driver", "opencl": "your card's OpenCL driver"}
 _EXTRAS = {"cuda": "[cuda12] or [cuda13], whichever `nvidia-smi` names as the CUDA version", "opencl": "[opencl]"}
+_NVIDIA_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 # The threads' states take at most 1 / _MEMORY_SHARE of a card's memory. With its queue, a pass of a scan then takes at
 # most a quarter, and several passes run at once.
 _MEMORY_SHARE = 8
 
 
 def _launcher(name: str) -> Launcher:
-    if name == "cuda" and importlib.util.find_spec("cuda"):  # Without a driver, its slow import would be in vain.
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    return cast(Launcher, importlib.import_module(f"{__name__}.{name}"))
+    module = f"{__name__}.{name}"
+    if name == "cuda" and module not in sys.modules and importlib.util.find_spec("cuda"):
+        ctypes.CDLL(_NVIDIA_DRIVER)  # This fails at once without a driver, whereas the import would take long.
+    return cast(Launcher, importlib.import_module(module))
 
 
 def find(name: str, gpus_only: bool = False) -> Sequence[Device]:

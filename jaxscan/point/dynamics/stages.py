@@ -91,5 +91,10 @@ def _eliminate_by_rows(i: Array, matrix: Array) -> Array:
     """Each turn moves the columns round by one, so the pivot is always in the first, and in the end all are back."""
     pivot = tangents.row(matrix, i)
     pivot = jnp.append(pivot[1:], 1) * (1 / pivot[0])
-    matrix = jax.lax.map(lambda row: jnp.append(row[1:], 0) - row[0] * pivot, matrix)
-    return jax.lax.dynamic_update_index_in_dim(matrix, pivot, i, 0)
+
+    def reduce(j: Array, matrix: Array) -> Array:
+        row = tangents.row(matrix, j)
+        row = jnp.where(j == i, pivot, jnp.append(row[1:], 0) - row[0] * pivot)
+        return jax.lax.dynamic_update_index_in_dim(matrix, row, j, 0)
+
+    return jax.lax.scan(lambda matrix, j: (reduce(j, matrix), ()), matrix, np.arange(len(matrix), dtype=np.int32))[0]
