@@ -17,6 +17,8 @@ Readers = dict[Node, list[Node | None]]  # See `readers`. The keys are all the n
 _DISCONTINUOUS = {Op.CONVERT, *ROUNDINGS, *COMPARISONS}
 # Nodes are numbered with integers. These offsets put a new node between a node and its neighbour.
 _BEFORE, _AFTER = -0.25, 0.25
+_ORDER = operator.attrgetter("order")
+_MODERATE = 1e5  # The quotient of two constants within this factor of 1 makes no overflow likely.
 
 
 def optimise(roots: Sequence[Node], scarce_divisions: bool = False) -> None:
@@ -26,6 +28,7 @@ def optimise(roots: Sequence[Node], scarce_divisions: bool = False) -> None:
     `scarce_divisions`: then in float64 it costs less to share a reciprocal and to correct the product.
     """
     share_reciprocals(roots, scarce_divisions)
+    factor_sums(roots)
     fuse_multiply_adds(roots)
 
 
@@ -69,6 +72,39 @@ def _correct(node: Node, reciprocal: Node) -> None:
     better = _beside(node, next(offsets), Op.FMA, remainder, reciprocal, rough)
     valid = _beside(node, next(offsets), Op.EQ, better, better)
     node.op, node.args = Op.SELECT, (valid, better, rough)
+
+
+def factor_sums(roots: Sequence[Node]) -> None:
+    """In a loop, turn h (a x + b y + ...) into (h a) (x + (b / a) y + ...), where a and b are constants.
+
+    A stage of a Runge-Kutta step has such a sum for each number. They all share h a, so each saves a product.
+    """
+    users, shared = readers(roots), dict[tuple[Node, Node, Scope], Node]()
+    for node in (x for x in users if x.op == Op.MUL and x.dtype.kind == "f" and x.scope.repeats and not x.protected):
+        h, total = node.args
+        if not h.known and (terms := _multiples(total, users)):
+            first, *others = terms
+            x, a = first.args
+            first.op, first.args = Op.ALIAS, (x,)
+            for term in others:
+                term.args = term.args[0], a.alike(term.args[1].detail / a.detail)
+            node.args = shared.setdefault((h, a, node.scope), _beside(node, _BEFORE, Op.MUL, h, a)), total
+
+
+def _multiples(total: Node, users: Readers) -> list[Node]:
+    """The terms of a sum, if each is a product with a moderate constant, and nothing else reads any part of it."""
+    terms, parts = [], [total]
+    while parts:
+        part = parts.pop()
+        if part.protected or part.scope is not total.scope or len(users.get(part, ())) != 1:
+            return []
+        if part.op == Op.ADD:
+            parts += part.args
+        elif part.op == Op.MUL and part.args[1].known and 1 / _MODERATE < abs(part.args[1].detail) < _MODERATE:
+            terms.append(part)
+        else:
+            return []
+    return sorted(terms, key=_ORDER)
 
 
 def fuse_multiply_adds(roots: Sequence[Node]) -> None:
@@ -130,7 +166,7 @@ def needed(roots: Iterable[Node]) -> list[Node]:
         if node not in seen:
             seen.add(node)
             stack += operands(node)
-    return sorted(seen, key=operator.attrgetter("order"))
+    return sorted(seen, key=_ORDER)
 
 
 def operands(node: Node) -> Sequence[Node]:

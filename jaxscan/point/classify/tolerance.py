@@ -39,18 +39,16 @@ def applies(system: System) -> bool:
 
 def least_rank(system: System) -> int:
     """The exponents that `attracts` needs: the first, any zero by symmetry, and one to show that no other is zero."""
-    return (
-        system.traits.zero_exponents + 2
-        if applies(system) and not (system.traits.delayed or system.traits.noisy)
-        else 0
-    )
+    return system.traits.zero_exponents + 2 if applies(system) and not system.traits.noisy else 0
 
 
 def log_volume(system: System, growth: Growth, own: Array) -> Array:
     """How much volume has grown at most. An exponent that is not computed is no larger than the last one that is."""
+    if system.traits.delayed:  # Its exponents fall without bound.
+        return system.zeros() - jnp.inf
     if len(growth.volume):  # As in `Growth.smoothest`, each population is measured against its own size.
         return growth.volume[0] - jnp.sum(jnp.where(system.space.populations, growth.sizes, 0))
-    lacking, known = 0 if system.traits.delayed else system.dimension - system.rank, jnp.where(own, growth.smoothest, 0)
+    lacking, known = system.dimension - system.rank, jnp.where(own, growth.smoothest, 0)
     return jnp.sum(known) + (lacking and lacking * known[-1])
 
 

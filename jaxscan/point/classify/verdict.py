@@ -269,8 +269,9 @@ def judge(e: Evidence, first: Array, steps: Array) -> Verdict:
         Reason.UNKNOWN_FORCING: e.system.traits.aperiodic,
         Reason.LONG_CYCLE: contracts & recurrent,
     }
-    # Chaos is not final while its second exponent has no sign. A torus needs a second window, or a stricter test.
-    clear = e.count(e.own) - signs.positive - signs.negative <= zeros
+    # Chaos is not final while a second exponent is wanted and has no sign. A torus needs a second window, or a
+    # stricter test.
+    clear = (e.count(e.own) - signs.positive - signs.negative <= zeros) | (e.system.exponents == 1)
     clear = jnp.where(signs.positive > 1, has_had_time_to_leave(e, signs, steps), clear)
     strict = envelope.strict_drift(*e.window.envelopes[1:])
     final = (chaos & clear) | (torus & (~first | (keeps_volume(e, strict) & only_shears(strict))))
