@@ -49,6 +49,7 @@ class _Pool:
         self.news = 0  # It rises when a thread has run out of work, or is about to.
         self.users = 0  # The runs that have joined and not left.
         self.stopping = False
+        self.resting = False  # See `Run.rest`.
         self.error: BaseException | None = None  # It is left for the runs to find.
         try:
             lanes = engine.lanes()[:most_threads]
@@ -74,7 +75,7 @@ class _Pool:
                 if not busy or len(self.waiting) < min(before, 2):
                     self.news += 1
                     self.changed.notify_all()
-                while not (batch or busy or self.stopping):
+                while not (batch or (busy and not self.resting) or self.stopping):
                     self.changed.wait()
                     batch = self._oldest()
                 if self.stopping:
@@ -227,6 +228,13 @@ class Run(Generic[Key]):
             self._backlog.extendleft((key, batch.compact) for batch, key in reversed(self._keys.items()))
             self._begin(self._successor(self.engine, error))
             return None
+
+    def rest(self, resting: bool) -> None:
+        """While it rests, a CPU's thread that can't fill its lanes waits, and leaves its core to another run."""
+        if resting != self._pool.resting and not self.engine.cards:
+            with self._pool.changed:
+                self._pool.resting = resting
+                self._pool.changed.notify_all()
 
     def close(self) -> None:
         """Give up the batches that are pending. Other runs on the same engine go on."""

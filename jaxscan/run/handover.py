@@ -89,7 +89,10 @@ class Leg:
     def finished(self, timeout: float, last: bool) -> tuple[Any, np.ndarray] | None:
         """A batch whose rows are all final, if there is one. If this is the `last`, no more batches will be added."""
         self._pass_on(last)
+        # While this pass needs the cores, a few slow points of another would take half of them.
+        crowded = self.run.pending and not (last or self.run.engine.cards or self._full())
         for status, leg in self.legs.items():
+            leg.run.rest(bool(crowded) and time.monotonic() < self.due)
             # Only one run waits for news: this one if it has work, and else the first successor that has.
             its, timeout = (timeout, 0) if leg.busy and not self.run.pending else (0, timeout)
             while result := leg.finished(its, last and not self.run.pending):
