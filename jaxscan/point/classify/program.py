@@ -180,6 +180,8 @@ class Classifier:
         streak = state.streak._replace(coarse=state.streak.coarse & ~overtime.awaited(system, state))
         point = tolerance.for_round(state.point, streak, state.search)
         returns, watch = state.search.observer(system, point), state.search.watch
+        if system.sifts:  # If clear chaos ends, its streak does too. So only then need returns be looked for.
+            returns = returns.unless(streak.coarse)
         afresh = Stretching(), Swings()
         observed = *(each.empty(system) for each in afresh), returns.carry_over(system, state.search.passes)
         observers: list[Any] = [*afresh, returns, *self.observers]

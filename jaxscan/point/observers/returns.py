@@ -69,6 +69,10 @@ class Returns(Observer[Passes]):
         due = forcing_period(system.model, self.point.params) if system.traits.forced else never
         return Passes(never, system.zeros(), self.anchor.near, system.zeros(), due, system.zeros() + 1)
 
+    def unless(self, idle: Array) -> "Returns":
+        """The same observer, but one that only counts laps if it is `idle`."""
+        return dataclasses.replace(self, anchor=self.anchor._replace(longest=jnp.where(idle, 0, self.anchor.longest)))
+
     def carry_over(self, system: System, state: Passes) -> Passes:
         return state._replace(laps=system.zeros())
 
