@@ -24,7 +24,8 @@ import jaxscan as js
 
 ROOT = Path(__file__).resolve().parents[1]
 COLUMNS = "Plane", "Points", "Time, s", "First call, s", "Undecided, %"
-REPEATS = 2
+REPEATS = 2  # The first run begins with an empty cache of programs, and the later ones find it full.
+ROSSLER = {"a": np.linspace(0.05, 0.33, 160), "c": np.linspace(2, 14, 160)}
 
 
 def from_file(name, most=np.inf, **settings):
@@ -64,6 +65,9 @@ PLANES = {
     "a–d, a map": lambda: from_file("a-d"),
     "a1–c0, a flow": lambda: from_file("a1-c0"),
     "a1–c0, in float64 alone": lambda: from_file("a1-c0", dtype="float64"),
+    "a1–c0, with one exponent": lambda: from_file("a1-c0", exponents=1),
+    "Rössler": lambda: (js.models.rossler, ROSSLER, {}),
+    "Rössler, with one exponent": lambda: (js.models.rossler, ROSSLER, {"exponents": 1}),
     "Duffing, forced and followed": lambda: from_file("duffing-hysteresis"),
     "Van der Pol, stiff": lambda: (van_der_pol, {"mu": np.linspace(300, 1000, 2048)}, {}),
     "Friction, with jumps": lambda: from_file("friction-oscillator", 48),
@@ -91,9 +95,16 @@ def measure(plane):
     return seconds[1], seconds[0], {name: array.values for name, array in result.items()}
 
 
-def in_process(plane, tree):
-    command, environment = [sys.executable, __file__, "--measure", plane], os.environ | {"PYTHONPATH": str(tree)}
-    return pickle.loads(subprocess.check_output(command, env=environment))
+def in_turns(plane, *trees):
+    """For each tree, the plane's least time, that of its first call with an empty cache, and its variables."""
+
+    def run(tree):
+        environment = os.environ | {"PYTHONPATH": str(tree), "JAXSCAN_CACHE": cache}
+        return pickle.loads(subprocess.check_output([sys.executable, __file__, "--measure", plane], env=environment))
+
+    with tempfile.TemporaryDirectory() as cache:
+        rounds = [[*map(run, trees)] for _ in range(REPEATS)]
+    return [(min(each[0] for each in runs), *runs[0][1:]) for runs in zip(*rounds, strict=True)]
 
 
 def row(plane, seconds, compiling, values):
@@ -104,18 +115,16 @@ def row(plane, seconds, compiling, values):
 def rows():
     """Rows under `COLUMNS`."""
     for plane in PLANES:
-        yield row(plane, *min((in_process(plane, ROOT) for _ in range(REPEATS)), key=lambda run: run[0]))
+        yield row(plane, *in_turns(plane, ROOT)[0])
 
 
 def compare(commit, words):
     print(*COLUMNS, f"Time over {commit}'s", "First call over its", "Variables that differ", sep=" | ")
     with checked_out(commit, "jaxscan") as other:
         for plane in (plane for plane in PLANES if not words or any(word in plane for word in words)):
-            runs = [in_process(plane, tree) for _ in range(REPEATS) for tree in (ROOT, other)]
-            ours, theirs = (np.min([run[:2] for run in runs[i::2]], axis=0) for i in (0, 1))
-            new, old = runs[0][2], runs[1][2]
+            (*ours, new), (*theirs, old) = in_turns(plane, ROOT, other)
             differ = [name for name in old if name not in new or new[name].tobytes() != old[name].tobytes()]
-            ratios = (f"{ratio:.2f}" for ratio in ours / theirs)
+            ratios = (f"{ratio:.2f}" for ratio in np.divide(ours, theirs))
             print(*row(plane, *ours, new), *ratios, ", ".join(differ) or "none", sep=" | ", flush=True)
 
 

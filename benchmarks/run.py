@@ -1,7 +1,7 @@
 """`make bench`: jaxscan beside its peers, and how it scales. Writes results/bench.md and results/bench.png.
 
-Name sections as arguments to run only those: planes, peers, resets, stiff, delays, noise, large, complex, precision,
-scaling, overheads, sweeps, measuring. It pins to a core, and so needs Linux.
+Name sections as arguments to run only those: planes, first, peers, resets, stiff, delays, noise, large, complex,
+precision, scaling, overheads, sweeps, measuring. It pins to a core, and so needs Linux.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ from pathlib import Path
 
 CORES = os.sched_getaffinity(0)
 os.sched_setaffinity(0, {min(CORES)})  # before any library sizes its thread pool
+os.environ["JAXSCAN_CACHE"] = "off"  # so that the times to compile are true
 
 import dataclasses
 import importlib.metadata
@@ -20,6 +21,7 @@ import tempfile
 
 import cliffs
 import delays
+import first
 import large
 import measuring
 import noise
@@ -95,6 +97,11 @@ def rows_of(workload, points):
 def measure_planes():
     with on_cores(len(CORES)):
         table(f"Time to a labelled plane, on {len(CORES)} cores", planes.COLUMNS, planes.rows())
+
+
+def measure_first():
+    with on_cores(len(CORES)):
+        table(f"Time to a first result, on {len(CORES)} cores", first.COLUMNS, first.rows(planes.ROOT))
 
 
 def compare_sweeps():
@@ -251,6 +258,7 @@ def main(sections):
     top, bottom = figure.subplots(2, 3)
     steps = {
         "planes": measure_planes,
+        "first": measure_first,
         "peers": lambda: compare_peers(top),
         "resets": compare_resets,
         "stiff": lambda: table("A stiff model, on one core", stiff.COLUMNS, stiff.stiff_rows(best)),
