@@ -103,7 +103,7 @@ class Plane:
     def _measure(self, each, points, where=slice(None)):
         """The work of a pass on these points, which are `where` in the sample, and its outputs."""
         program, inputs = each.program(), each.inputs(points).whole()
-        engine = engines.on_cpu(Counting(program), (self.name, each.system.key))
+        engine = engines.on_cpu(Counting(program), (self.name, each.system.key, Counting))
         began, outputs, seconds = time.process_time(), engines.compute(engine, inputs), time.process_time()
         counts = np.zeros((2, self.side**2), int)
         counts[:, where] = outputs[:, -1], outputs[:, rows.outputs(each.system)[rows.STEPS]]

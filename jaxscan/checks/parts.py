@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import re
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -31,6 +32,7 @@ DYNAMICS: tuple[Role, ...] = ("equations", "shifted", "noise", "matrix", "trigge
 # These parts show what else the same functions compute.
 COPIES: tuple[Role, ...] = ("shifted", "varied", "matrix")
 CALLBACKS = {"pure_callback", "io_callback"}  # These primitives run Python code at every step.
+_PROCESS = uuid.uuid4().hex  # A jaxpr has only the address of a callback, which means nothing in another process.
 # Without one of these primitives, the derivative follows from the value, and JAX's rules for it need not be hashed.
 OWN_DERIVATIVE = {"custom_jvp_call", "custom_linear_solve", "stop_gradient", "call_hi_primitive"}
 
@@ -167,7 +169,8 @@ def digest(traced: Sequence[core.ClosedJaxpr]) -> str:
         with contextlib.suppress(Exception):  # A derivative that doesn't exist is in no program.
             for _ in range(2):
                 traced.append(jaxpr := _differentiated(jaxpr))
-    return hashlib.sha256(b"".join([repr(list(map(str, traced))).encode(), *_constants(traced)])).hexdigest()
+    texts = [*map(str, traced), *[_PROCESS] * bool(primitives(traced) & CALLBACKS)]
+    return hashlib.sha256(b"".join([repr(texts).encode(), *_constants(traced)])).hexdigest()
 
 
 def _differentiated(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:

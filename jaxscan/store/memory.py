@@ -1,6 +1,7 @@
 """A result that is held in memory."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,7 +9,6 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from jaxscan import collector
 from jaxscan.errors import JaxscanError
 from jaxscan.store.layout import Layout, Tile
 from jaxscan.store.record import Record
@@ -44,7 +44,8 @@ class Memory:
         self.record = dataclasses.replace(self.record, audit=audit)
 
     def dataset(self) -> xr.Dataset:
-        variables = {name: (a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays().items()}
-        coords = {name: (dim, values.copy()) for name, (dim, values) in self.layout.coords.items()}
-        with collector.paused():  # The first time, xarray imports Dask if that is installed.
-            return xr.Dataset(variables, coords, self.record.attrs())
+        """Without `fastpath`, xarray would import Dask to look at the arrays, which takes longer than a small scan."""
+        variable = functools.partial(xr.Variable, fastpath=True)
+        variables = {name: variable(a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays().items()}
+        coords = {name: variable(dim, values.copy()) for name, (dim, values) in self.layout.coords.items()}
+        return xr.Dataset(variables, coords, self.record.attrs())

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from jax import lax
 from support import Function, labels, problem
 
 import jaxscan as js
 from jaxscan import engines
-from jaxscan.compiler import Op, flatten, passes, registers
+from jaxscan.compiler import Op, arrays, flatten, needed, passes, registers
 from jaxscan.engines.base import abstract_state
 from jaxscan.engines.kernel import render
 from jaxscan.model import marked
@@ -196,3 +196,30 @@ def test_a_runge_kutta_step_is_reordered_to_need_fewer_registers():
     )
     assert set(before) == set(after)
     assert most_alive(after) < 0.85 * most_alive(before)
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(-1, 2), st.integers(-1, 2), st.integers(0, 2)), max_size=3))
+def test_padding_is_that_of_jax(axes):
+    shape, config = [each[0] for each in axes], [each[1:] for each in axes]
+    assume(all(low + high + size + between * max(size - 1, 0) >= 0 for size, low, high, between in axes))
+    numbers = 1 + np.arange(np.prod(shape, dtype=int), dtype=np.int32).reshape(shape)
+    found = arrays.pad(numbers, np.array(-1, np.int32), config)
+    np.testing.assert_array_equal(found, jax.lax.pad(numbers, np.int32(-1), config), strict=True)
+
+
+def test_the_sums_of_a_stage_share_a_product():
+    """Each of the four sums has three products and that with h. They get two each, and share one more."""
+
+    def stage(k, h):
+        def turn(now):
+            return now[0] + 1, now[1] + h * (0.3 * now[1] + -1.7 * jnp.roll(now[1], 1) + 2.9 * jnp.roll(now[1], 2))
+
+        return jax.lax.while_loop(lambda now: now[0] < h, turn, (0.0, k))[1]
+
+    def products(roots):
+        return sum(node.op == Op.MUL for node in needed(roots))
+
+    roots = flatten(stage, jnp.zeros(4), jnp.zeros(()))
+    before = products(roots)
+    passes.factor_sums(roots)
+    assert (before, products(roots)) == (16, 13)

@@ -164,6 +164,13 @@ def test_the_kernel_refuses_what_a_thread_has_no_room_for():
         source.write(Classifier(system_of(lorenz96(40))))
 
 
+@pytest.mark.opencl
+def test_such_a_model_goes_to_the_cpu(fresh, monkeypatch):
+    monkeypatch.setattr(source, "_MOST_BUFFER_BYTES", -1)
+    with pytest.warns(js.JaxscanWarning, match="on simd rather than opencl, because each thread would need"):
+        assert js.scan(js.models.logistic_map, params={"a": 3.2}, engine="opencl").period == 2
+
+
 @SLOW
 def test_nvrtc_compiles_the_loops():
     pytest.importorskip("cuda.core")

@@ -23,8 +23,8 @@ _ALIGNMENT = 64  # This is the size in bytes of a cache line, and of the widest 
 # optimised.
 _MOST_OPTIMISED = 10_000
 # In nodes. A function such as the sine is written out until the graph has this size, and is called from then on.
-# _MOST_INLINE is for a round, and _MOST_INLINE_ONCE for the start and the end of a point, which run only once.
-_MOST_INLINE, _MOST_INLINE_ONCE = 30_000, 5_000
+# _MOST_INLINE is for the steps, and _MOST_INLINE_ONCE for what runs only once in a round or in a point.
+_MOST_INLINE, _MOST_INLINE_ONCE = 30_000, 6_000
 _WIDE_DIVIDERS = ("znver5",)  # These processors divide 64 bytes at once.
 
 
@@ -113,9 +113,9 @@ def assembly(program: Program[State], triple: str, register: int, wide_divider: 
         columns = getattr(program, "columns", 0)
         shape = (program.inputs // columns, columns) if columns else (program.inputs,)
         io = jax.ShapeDtypeStruct((), program.dtype), jax.ShapeDtypeStruct(shape, program.dtype)
-        *advanced, done = flatten(advance, state, expand=expanding(_MOST_INLINE))
-        loaded = flatten(load, state, io, expand=expanding(_MOST_INLINE_ONCE))
-        results = flatten(program.finish, state, expand=expanding(_MOST_INLINE_ONCE))
+        *advanced, done = flatten(advance, state, expand=expanding(_MOST_INLINE, _MOST_INLINE_ONCE))
+        loaded = flatten(load, state, io, expand=expanding(_MOST_INLINE_ONCE, _MOST_INLINE_ONCE))
+        results = flatten(program.finish, state, expand=expanding(_MOST_INLINE_ONCE, _MOST_INLINE_ONCE))
     outputs = sum(node.size or 1 for node in results)
     width = register // program.dtype.itemsize  # Twice as many lanes would only spill more registers to memory.
     split = _outside_loops(passes.schedule([*advanced, done]), done.graph.top) > _MOST_OPTIMISED

@@ -186,16 +186,18 @@ def expand(name: str, *args: Node) -> Node:
     return function(*(arg.convert(FLOAT64) for arg in args)).convert(args[0].dtype)
 
 
-def expanding(most: int) -> Callable[..., Node]:
+def expanding(most: int, most_outside: int) -> Callable[..., Node]:
     """As `expand`, but once the graph has `most` nodes, a function is called and not written out again.
 
-    That keeps one copy of a function such as the sine, for a program that has hundreds of uses for it.
+    That keeps one copy of a function such as the sine, for a program that has hundreds of uses for it. Outside
+    loops, where a call costs little, the limit is `most_outside`.
     """
     found: dict[tuple[object, ...], Node] = {}
 
     def function(name: str, *args: Node) -> Node:
         if (key := (name, *args)) not in found:
-            inline = args[0].graph.made < most or any(arg.known for arg in args)
+            limit = most if any(arg.scope.repeats for arg in args) else most_outside
+            inline = args[0].graph.made < limit or any(arg.known for arg in args)
             found[key] = expand(name, *args) if inline else call(PREFIX + name, *args)
         return found[key]
 
