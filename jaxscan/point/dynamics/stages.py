@@ -92,9 +92,9 @@ def _eliminate_by_rows(i: Array, matrix: Array) -> Array:
     pivot = tangents.row(matrix, i)
     pivot = jnp.append(pivot[1:], 1) * (1 / pivot[0])
 
-    def reduce(j: Array, matrix: Array) -> Array:
+    def reduce(matrix: Array, j: Any) -> tuple[Array, None]:
         row = tangents.row(matrix, j)
         row = jnp.where(j == i, pivot, jnp.append(row[1:], 0) - row[0] * pivot)
-        return jax.lax.dynamic_update_index_in_dim(matrix, row, j, 0)
+        return jax.lax.dynamic_update_index_in_dim(matrix, row, j, 0), None
 
-    return jax.lax.scan(lambda matrix, j: (reduce(j, matrix), ()), matrix, np.arange(len(matrix), dtype=np.int32))[0]
+    return jax.lax.scan(reduce, matrix, np.arange(len(matrix), dtype=np.int32))[0]
