@@ -11,8 +11,8 @@ def paused() -> Iterator[None]:
 
     Of several threads, the one that has switched the collector off switches it on again.
     """
-    running = gc.isenabled()
-    gc.disable()
+    if running := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:

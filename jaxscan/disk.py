@@ -132,6 +132,8 @@ def _shrink(folder: Path, most: int) -> None:
         with contextlib.suppress(OSError):  # Another process may be deleting too.
             entries.append((path.stat(), path))
     for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
-        if (most := most - facts.st_size) < 0:
+        if facts.st_size <= most:
+            most -= facts.st_size
+        else:
             with contextlib.suppress(OSError):
                 path.unlink()

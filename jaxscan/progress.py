@@ -48,14 +48,15 @@ def _clock(doing: str) -> Iterator[None]:
     over = threading.Event()
 
     def tick() -> None:
-        while not over.wait(_TICK):
-            line.update(0)
+        if not over.wait(_TICK):
+            with tqdm(desc=doing, bar_format="{desc} [{elapsed}]", leave=False) as line:
+                while not over.wait(_TICK):
+                    line.refresh()
 
-    with tqdm(desc=doing, bar_format="{desc} [{elapsed}]", leave=False, delay=_TICK, miniters=0) as line:
-        thread = threading.Thread(target=tick, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            over.set()
-            thread.join()
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()

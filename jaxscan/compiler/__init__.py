@@ -9,5 +9,5 @@ from jaxscan.compiler.elementwise import integer_power, maximum, minimum
 from jaxscan.compiler.graph import BOOL, FLOAT64, INT64, Graph, Node, Region, Scope, UnsupportedError, call
 from jaxscan.compiler.jaxprs import flatten
 from jaxscan.compiler.ops import COMPARISONS, Op
-from jaxscan.compiler.passes import needed, operands
+from jaxscan.compiler.passes import inputs_read, needed, operands
 from jaxscan.compiler.written import as_written

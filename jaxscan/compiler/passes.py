@@ -5,6 +5,7 @@ bits depend neither on its lane nor on its neighbours.
 """
 
 import collections
+import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -167,6 +168,16 @@ def needed(roots: Iterable[Node]) -> list[Node]:
             seen.add(node)
             stack += operands(node)
     return sorted(seen, key=_ORDER)
+
+
+def inputs_read(roots: Iterable[Node], argument: int) -> dict[Node, int]:
+    """For each needed node, a bit for each scalar of this argument that it depends on. A product with zero has none."""
+    reads = dict[Node, int]()
+    for node in needed(roots):
+        own = 1 << node.detail[1] if node.op == Op.INPUT and node.detail[0] == argument else 0
+        bits = functools.reduce(operator.or_, (reads.get(x, 0) for x in operands(node)), own)
+        reads[node] = 0 if node.vanishes else bits
+    return reads
 
 
 def operands(node: Node) -> Sequence[Node]:

@@ -31,8 +31,9 @@ def uses_volume(system: System) -> bool:
 
 def bounds_volume(system: System) -> bool:
     """Whether the trace is followed beside a part of the spectrum, to show that coarse steps will do."""
-    plain = not (system.traits.discrete or system.traits.delayed or system.traits.noisy or system.structure.constraints)
-    return plain and system.traits.zero_exponents + 2 <= system.rank < system.dimension and system.size <= _SMALL
+    traits = system.traits
+    plain = traits.adaptive and not (traits.delayed or traits.noisy or system.switched or system.structure.constraints)
+    return plain and traits.zero_exponents + 2 <= system.rank < system.dimension and system.size <= _SMALL
 
 
 def uses_velocity(system: System) -> bool:

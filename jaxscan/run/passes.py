@@ -85,7 +85,8 @@ class Pass(NamedTuple):
 def plan(system: System, settings: Settings) -> list[Pass]:
     """Each pass but the last says, by `System.gives_up`, which of its points the next one takes."""
     what, limits = system.model.name, _limits(system, settings)
-    if capacity := histories.next_capacity(system):
+    first = dataclasses.replace(system, rank=_rank(system, settings))
+    if capacity := histories.next_capacity(first):
         reason, later = Reason.LONG_HISTORY, plan(dataclasses.replace(system, capacity=capacity), settings)
     elif settings.stiff_solver:
         stiff = dataclasses.replace(settings, stiff_solver=None, coarse_rtol=None)
@@ -93,7 +94,7 @@ def plan(system: System, settings: Settings) -> list[Pass]:
         reason, later = Reason.STIFF, [only._replace(what=f"the stiff points of {what}")]
     else:
         reason, later = Reason.NONE, []
-    return [Pass(dataclasses.replace(system, gives_up=reason, rank=_rank(system, settings)), limits, what), *later]
+    return [Pass(dataclasses.replace(first, gives_up=reason), limits, what), *later]
 
 
 def _rank(system: System, settings: Settings) -> int:

@@ -86,12 +86,11 @@ def pose(grid: Grid, arguments: Mapping[str, Any], notify: Callable[[str], None]
     dtype, added = np.dtype(settings.dtype), measured.collect(sample, settings, given)
     with progress.busy(f"Checking {model.name}"):
         findings = inspection.examine(sample, settings, measured.functions(added), notify)
-    jumps = bool(findings.switches and findings.switches.jumps)
-    traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
-    methods = settings.solver, settings.section, (Ranges(), *added), findings.switches, findings.unheld
-    size, loops = len(model.state), "while" in findings.primitives
-    system = System(model, traits, dtype, settings.exponents, size, *methods, follows=bool(follow), loops=loops)
-    with progress.busy(f"Checking {model.name}"):
+        jumps = bool(findings.switches and findings.switches.jumps)
+        traits = dynamics.traits(model, settings.section, findings.uses_time, jumps)
+        methods = settings.solver, settings.section, (Ranges(), *added), findings.switches, findings.unheld
+        size, loops = len(model.state), "while" in findings.primitives
+        system = System(model, traits, dtype, settings.exponents, size, *methods, follows=bool(follow), loops=loops)
         system = structure.understood(sample, system, findings)
     if obstacle := sifter.obstacle(system):
         if settings.chaos_dtype == "float32":

@@ -78,17 +78,16 @@ def test_an_escape_that_swings_ever_faster_ends_early():
 
 
 @SLOW
-def test_a_long_excursion_that_fits_into_the_steps_is_followed_to_its_end():
-    """A fast spiral swells to over 1,000 times its start, and then decays at the rate 1."""
+def test_a_slow_rise_to_a_cycle_is_no_escape():
+    """The radius grows at the rate 0.001 to 1. The steps would never last for the window, but the cycle ends it."""
 
-    @js.flow(state={"x": 1.0, "y": 0.0, "gain": 1.0})
-    def swelling(t, u, p):
-        x, y, gain = u
-        return gain * x - 2000 * y, gain * y + 2000 * x, -(gain + 1) / 30
+    @js.flow(state={"x": 1e-9, "y": 0.0})
+    def hopf(t, u, p):
+        (x, y), growth = u, 1e-3 * (1 - u @ u)
+        return growth * x - 3 * y, growth * y + 3 * x
 
-    result = js.scan(swelling, transient=0, duration=600, max_duration=600)
-    assert labels(result) != "failed"
-    assert result.maximum[0] > 1000
+    result = js.scan(hopf, transient=0, duration=1e8, max_steps=2 * 10**6)
+    assert (labels(result), result.cycle_time.item()) == ("periodic", pytest.approx(2 * np.pi / 3))
 
 
 @pytest.mark.parametrize("name", [name for name in solver.NAMES if name != "Rodas5P"])

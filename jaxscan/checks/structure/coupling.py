@@ -1,7 +1,6 @@
 """Which variables depend on which, and how fast they change."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxscan.checks import parts
 from jaxscan.checks.structure.trying import Trying
-from jaxscan.compiler import Node, Op, UnsupportedError, flatten, needed, operands
+from jaxscan.compiler import Node, Op, UnsupportedError, flatten, inputs_read
 from jaxscan.point import System
 from jaxscan.point.structure import Positions
 from jaxscan.precision import precision
@@ -78,12 +77,7 @@ class Links:
                 results = flatten(values, *(jax.ShapeDtypeStruct(x.shape, np.float64) for x in trying.findings.shapes))
         except UnsupportedError:
             return None
-        reads = dict[Node, int]()  # A bit for each variable.
-        for node in needed(results):
-            own = 1 << node.detail[1] if node.op == Op.INPUT and node.detail[0] == 1 else 0
-            reads[node] = (
-                0 if node.vanishes else functools.reduce(operator.or_, (reads.get(x, 0) for x in operands(node)), own)
-            )
+        reads = inputs_read(results, 1)
         readers, nodes = [set[int]() for _ in range(n)], iter(results)
         for part in chosen:
             is_state = part.role == "reset" or (system.traits.discrete and part.role in _OWNED)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.point import Dynamics, Limits, Status, System, health, manifold, pick, stiffness, when
+from jaxscan.point import Dynamics, Limits, Status, System, health, manifold, pick, smaller, stiffness, when
 from jaxscan.point.classify import extinction, phases, premises
 from jaxscan.point.classify.magnification import GROSS
 from jaxscan.point.classify.state import State
@@ -13,7 +13,7 @@ from jaxscan.regime import Reason, Regime
 
 _NEUTRAL = 0.01  # In e-folds per cycle. An exponent that gives less may be zero.
 _TRIED = 4096  # In steps. After these, the mean step shows how long the wait for an input will be.
-_LONG_TRIAL, _HOPELESS = 2**14, 4  # In steps, and in multiples of `max_steps`. See `out_of_steps`.
+_LONG_TRIAL, _FAR = 2**14, 4  # A number of steps, and a factor. See `out_of_steps`.
 
 
 def check_premises(system: System, state: State, piece: Summary, peak: Array) -> State:
@@ -121,15 +121,17 @@ def out_of_steps(system: System, state: State) -> Array:
     """Whether `max_steps` is spent, or as good as spent.
 
     An orbit that escapes may swing ever faster on its way, as Rössler's does, and would use up all its steps. It is
-    ended once a long trial has taken it to a record height, at a pace at which the window would take far too many.
+    ended once a long trial has taken it to a record height, with steps that are far shorter than the window's so far,
+    and at which the rest of the window would take far too many.
     """
-    limits, trial = state.point.limits, state.search.trial
+    limits, trial, whole = state.point.limits, state.search.trial, state.window.whole(system)
     if not system.traits.adaptive:
         return state.steps > limits.max_steps
     in_steps = jnp.where(state.measuring, limits.duration_in_steps, limits.transient_in_steps)
     left = jnp.where(in_steps > 0, 0, state.window.left)
     left += jnp.where(state.measuring | (limits.duration_in_steps > 0), 0, limits.duration)
-    hopeless = (trial.steps > _LONG_TRIAL) & (left * trial.steps > _HOPELESS * limits.max_steps * trial.time)
+    step = trial.time / trial.steps
+    hopeless = (trial.steps > _LONG_TRIAL) & (_FAR * step < smaller(whole.time / whole.steps, left / limits.max_steps))
     escapes = hopeless & health.soars(system, state.point, trial.range.top, state.search.peak)
     return (state.steps > limits.max_steps) | escapes
 

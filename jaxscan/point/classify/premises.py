@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -110,7 +111,7 @@ def input_changes_later(system: System, point: Point, u: Array, peak: Array, beg
         outside = jnp.abs(values(t) - (low + high) / 2) > 1.5 * (high - low) + _SLIGHT * larger(-low, high)
         return t * 2**0.5, ever | outside, jnp.where(outside, in_a_row + 1, 0)
 
-    none = system.zeros(*values(end).shape)
+    none = system.zeros(*jax.eval_shape(values, end).shape)
     _, low, high = repeat(_NOW, _always, widen, (system.zeros(), none + jnp.inf, none - jnp.inf))
     _, ever, in_a_row = repeat(_LATER, _always, look, (end, none > 0, none))
     return jnp.any(jnp.where(low == high, ever, in_a_row >= _FARTHEST))

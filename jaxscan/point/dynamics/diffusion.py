@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscan.compiler import Op, UnsupportedError, flatten, needed
+from jaxscan.compiler import UnsupportedError, flatten, inputs_read
 from jaxscan.model import noise_factors, strengths
 from jaxscan.point import System
 from jaxscan.precision import precision
@@ -40,18 +40,17 @@ class Diffusion:
         if self.shared:
             self.coupled, self.affine = any(reads) and self.processes > 1, not any(reads)
         else:
-            self.coupled = any(read - {i} for i, read in enumerate(reads))
+            self.coupled = any(read & ~(1 << i) for i, read in enumerate(reads))
             self.affine = not (self.coupled or any(self._reads(lambda t, u, p: self.slopes(self.at(t, p), u))))
 
-    def _reads(self, function: Callable[[Array, Array, Array], Array]) -> list[set[int]]:
-        """The variables on which each value of this function of (t, u, params) may depend."""
+    def _reads(self, function: Callable[[Array, Array, Array], Array]) -> list[int]:
+        """For each value of this function of (t, u, params), a bit for each variable on which it may depend."""
         try:
             with precision(self.system.dtype):
                 values = flatten(lambda *inputs: function(*inputs).ravel(), *self.inputs)
-                inputs = [[x.detail for x in needed([value]) if x.op == Op.INPUT] for value in values]
         except UnsupportedError:
-            return [set(range(self.system.size))] * self.system.size
-        return [{j for argument, j in read if argument == 1} for read in inputs]
+            return [2**self.system.size - 1] * self.system.size
+        return [*map(inputs_read(values, 1).__getitem__, values)]
 
     def at(self, t: Array, params: Array) -> Factors:
         return lambda u: self.factors(t, u, params)
