@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxscan.cache import Cache
@@ -32,7 +33,7 @@ def fingerprints(findings: Findings, model: Model, box: np.ndarray, fine: bool) 
         batches = int(np.clip(_FINE_NUMBERS // columns, 1, _FINE_BATCHES))
         found[FINE] = probes.values(findings.probe, *probes.typical(model, box, batches * probes.BATCH))[:, :columns]
     if findings.starts:
-        found[OF_STARTS] = probes.values(probes.batched(parts.joined(findings.starts)), *scattered)
+        found[OF_STARTS] = probes.values(jax.jit(jax.vmap(parts.joined(findings.starts))), *scattered)
     sums: dict[str, Any] = {name: _condense(part) for name, part in found.items() if part.size}
     measured = [part for part in findings.parts if part.role == "measured"]
     equations = [part for part in findings.parts if part.role != "measured"]

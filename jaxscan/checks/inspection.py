@@ -53,7 +53,7 @@ def examine(
             notify(doubt)
         dynamics = [part for part in written if part.role in parts.DYNAMICS]
         uses_time = model.forcing_period is not None or not _unused_among(dynamics, shapes, digest, {_TIME})
-    probe = _probes_by_digest.get(digest, lambda: probes.batched(parts.joined(written)))
+    probe = _probes_by_digest.get(digest, lambda: jax.jit(jax.vmap(parts.joined(written))))
     primitives = parts.primitives([jaxpr for _, jaxpr in originals])
     findings = Findings(uses_time, digest, written, primitives, probe, shapes, starts=starts, starts_digest=of_starts)
     for doubt in periods.check(grid, findings):

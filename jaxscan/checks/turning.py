@@ -41,7 +41,7 @@ def rotation(name: str, request: Request, index: int | None, grid: Grid, discret
     params = np.column_stack([params, np.random.RandomState(0).randn(len(u), model.draws)])
     shifts = np.zeros((1, 0))
     if discrete:
-        shifts = np.abs(probes.values(probes.batched(lambda *at: lift.shifts(advance, *at)), u, params))
+        shifts = np.abs(probes.values(jax.jit(jax.vmap(lambda *at: lift.shifts(advance, *at))), u, params))
         shifts = shifts[np.isfinite(shifts).all(axis=1)]
     turn = request.options["circumference"] or (2 * math.pi if arctangent else _turn(name, model, index, shifts))
     if not discrete:
@@ -76,7 +76,7 @@ def _still_wraps(
     That is so for a wrap by `where`, and for a map that adds one angle to another, like the standard map.
     """
     circles = {i: model.angles[name] for i, name in enumerate(model.state) if name in model.angles}
-    batched, shares = probes.batched(advance), (np.arange(probes.BATCH) + 0.5) / probes.BATCH
+    batched, shares = jax.jit(jax.vmap(advance)), (np.arange(probes.BATCH) + 0.5) / probes.BATCH
     for i, circle in (circles | ({} if index is None else {index: turn})).items():
         around, held = (np.repeat(x[:_CIRCLES], len(shares), axis=0) for x in (u, params))
         around[:, i] = np.tile(circle * shares, _CIRCLES)

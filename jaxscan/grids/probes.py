@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,6 @@ class Probes(NamedTuple):
     t: np.ndarray
     u: np.ndarray
     params: np.ndarray
-
-
-def batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function for a batch of probes. It runs only a few times, so optimising it would not pay."""
-    return jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 0})
 
 
 def values(function: Callable[..., Array], *rows: np.ndarray, size: int = BATCH) -> np.ndarray:

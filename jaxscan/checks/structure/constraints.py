@@ -83,6 +83,6 @@ def _linearised(trying: Trying, order: int | None) -> tuple[np.ndarray, np.ndarr
     def both(t: Array, u: Array, params: Array) -> Array:
         return jnp.column_stack([function(t, u, params), jax.jacfwd(function, 1)(t, u, params)])
 
-    compiled = _compiled.get((trying.findings.digest, order), lambda: probes.batched(both))
+    compiled = _compiled.get((trying.findings.digest, order), lambda: jax.jit(jax.vmap(both)))
     found = probes.values(compiled, np.zeros(_POINTS), trying.start[:_POINTS], trying.params[:_POINTS])
     return found[..., 0], found[..., 1:]

@@ -100,7 +100,7 @@ def _with_marks(system: System, findings: Findings) -> tuple[Signals, int]:
     with precision(system.dtype):
         count = jax.eval_shape(functools.partial(inputs.marks, system), *findings.shapes).size
     key = findings.digest, system.key
-    return functools.partial(probes.values, _compiled.get(key, lambda: probes.batched(both))), count
+    return functools.partial(probes.values, _compiled.get(key, lambda: jax.jit(jax.vmap(both)))), count
 
 
 def _candidates(system: System, findings: Findings, rows: Probes) -> Iterator[tuple[tuple[int, float], Formula]]:
