@@ -79,9 +79,10 @@ def factor_sums(roots: Sequence[Node]) -> None:
     """In a loop, turn h (a x + b y + ...) into (h a) (x + (b / a) y + ...), where a and b are constants.
 
     A stage of a Runge-Kutta step has such a sum for each number. They all share h a, so each saves a product.
+    That is done only in float32, which is for speed. In float64 the tableau keeps its own numbers.
     """
     users, shared = readers(roots), dict[tuple[Node, Node, Scope], Node]()
-    for node in (x for x in users if x.op == Op.MUL and x.dtype.kind == "f" and x.scope.repeats and not x.protected):
+    for node in (x for x in users if x.op == Op.MUL and x.dtype == "float32" and x.scope.repeats and not x.protected):
         h, total = node.args
         if not h.known and (terms := _multiples(total, users)):
             first, *others = terms

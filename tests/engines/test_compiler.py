@@ -219,7 +219,7 @@ def test_the_sums_of_a_stage_share_a_product():
     def products(roots):
         return sum(node.op == Op.MUL for node in needed(roots))
 
-    roots = flatten(stage, jnp.zeros(4), jnp.zeros(()))
+    roots = flatten(stage, np.zeros(4, np.float32), np.float32(0))
     before = products(roots)
     passes.factor_sums(roots)
     assert (before, products(roots)) == (16, 13)

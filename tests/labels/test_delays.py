@@ -161,6 +161,7 @@ def test_a_trough_may_be_hundreds_of_decades_deep():
     assert not result.extinct.any()
     assert abs(result.cycle_time / (np.exp(6.5) / 6.5) - 1) < 2e-3
     assert abs(result.lyapunov[0]) < 1e-6
+    assert labels(js.scan(hutchinson, {"r": 6.5 + 1e-7 * np.arange(8)}, audit=False)) == ["periodic"] * 8
 
 
 def spectrum(tau):

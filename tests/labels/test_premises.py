@@ -249,13 +249,13 @@ def structure(function, state, **arguments):
 
 
 def test_the_structure_of_some_equations():
-    assert problem(js.models.lorenz).passes[0].system.structure == Structure()
-    assert problem(stages).passes[0].system.structure == Structure(keep_sign=(0, 1, 2))
+    assert problem(js.models.lorenz).passes[0].system.structure == Structure(gentle=True)
+    assert problem(stages).passes[0].system.structure == Structure(keep_sign=(0, 1, 2), gentle=True)
 
     def epidemic(t, u, p):
         return 0.1 - 0.1 * u[0] - 5 * u[0] * u[2], 5 * u[0] * u[2] - u[1], u[1] - u[2], u[2]
 
-    assert structure(epidemic, {"S": 0.9, "E": 0, "I": 0.1, "cases": 0}) == Structure((1, 2, 3), unread=(3,))
+    assert structure(epidemic, {"S": 0.9, "E": 0, "I": 0.1, "cases": 0}) == Structure((1, 2, 3), gentle=True, unread=(3,))
 
     def top(t, u, p):
         return jnp.cross(u, u * jnp.array([1, 2, 3]))

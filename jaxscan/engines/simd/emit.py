@@ -11,7 +11,7 @@ from jaxscan.engines.simd.instructions import SLOT, scalar_type
 from jaxscan.engines.simd.memory import BufferInstructions, Memory
 
 Schedule = dict[Scope, list[Node]]  # The nodes of each scope, in their order.
-_FENCED = 32  # In nodes. It is the distance between two of `_Writer.fence` in a loop.
+_FENCED = 16  # In nodes. It is the distance between two of `_Writer.fence` in a loop.
 _LONGEST_BLOCK = 200  # In lines. Code that is not optimised compiles fastest in blocks of about this length.
 
 

@@ -177,7 +177,9 @@ class Classifier:
     def _round(self, state: State, span: Array) -> tuple[State, Passes, Swing, Summary]:
         """Run the loop for one round, and sum up what its observers saw."""
         system, dynamics, before = self.system, self.dynamics, state.orbit
-        streak = state.streak._replace(coarse=state.streak.coarse & ~overtime.awaited(system, state))
+        # A long cycle may stretch for a whole trial, as it rises from a trough. A window that contracts overrules that.
+        coarse = state.streak.coarse & ~state.verdict.contracts & ~overtime.awaited(system, state)
+        streak = state.streak._replace(coarse=coarse)
         point = tolerance.for_round(state.point, streak, state.search)
         returns, watch = state.search.observer(system, point), state.search.watch
         if system.sifts:  # If clear chaos ends, its streak does too. So only then need returns be looked for.
