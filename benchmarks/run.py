@@ -52,8 +52,8 @@ CONTESTS = {
             "plain JAX": (peers.plain_jax, 2**10),
         },
     ),
-    "flow": (2**12, 2**6, {"heyoka": (peers.heyoka, 2**10), "plain JAX": (peers.plain_jax, 2**8)}),
-    "pendulum": (2**12, 2**6, {"heyoka": (peers.heyoka, 2**10), "plain JAX": (peers.plain_jax, 2**8)}),
+    "flow": (2**14, 2**6, {"heyoka": (peers.heyoka, 2**10), "plain JAX": (peers.plain_jax, 2**8)}),
+    "pendulum": (2**13, 2**6, {"heyoka": (peers.heyoka, 2**10), "plain JAX": (peers.plain_jax, 2**8)}),
 }
 report = []
 
