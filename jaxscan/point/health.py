@@ -31,9 +31,8 @@ def check(dynamics: Dynamics, point: Point, orbit: Orbit, recent: Range, peak: A
     """
     top = jnp.where(recent.low <= recent.high, recent.top, 0)  # A round of nothing but NaN has no bounds.
     top = dynamics.system.read(top)
-    lost = jnp.where(
-        dynamics.singular(orbit) & soars(dynamics.system, point, top, peak), Regime.DIVERGED, Regime.FAILED
-    )
+    diverges = dynamics.singular(orbit) & soars(dynamics.system, point, top, peak)
+    lost = jnp.where(diverges, Regime.DIVERGED, Regime.FAILED)
     regime = jnp.where(dynamics.stuck(orbit) | spent, lost, Regime.PENDING)
     return jnp.where(jnp.any(top > ceiling(dynamics.system, point)), Regime.DIVERGED, regime).astype(top.dtype)
 

@@ -255,7 +255,9 @@ def test_the_structure_of_some_equations():
     def epidemic(t, u, p):
         return 0.1 - 0.1 * u[0] - 5 * u[0] * u[2], 5 * u[0] * u[2] - u[1], u[1] - u[2], u[2]
 
-    assert structure(epidemic, {"S": 0.9, "E": 0, "I": 0.1, "cases": 0}) == Structure((1, 2, 3), gentle=True, unread=(3,))
+    assert structure(epidemic, {"S": 0.9, "E": 0, "I": 0.1, "cases": 0}) == Structure(
+        (1, 2, 3), gentle=True, unread=(3,)
+    )
 
     def top(t, u, p):
         return jnp.cross(u, u * jnp.array([1, 2, 3]))

@@ -64,9 +64,8 @@ def extend(system: System, streak: Streak, search: Search, own: Array) -> Streak
     goes_on = (latest[0] > 0) & ~search.passes.returned
     growth = jnp.where(own & goes_on, streak.growth + latest, 0)
     volume = jnp.where(goes_on, streak.volume + log_volume(system, search.trial.growth, own), 0)
-    return Streak(
-        growth, volume, still_stretches(growth, latest) & attracts(system, growth, volume, own) & applies(system)
-    )
+    coarse = still_stretches(growth, latest) & attracts(system, growth, volume, own)
+    return Streak(growth, volume, coarse & applies(system))
 
 
 def for_round(point: Point, streak: Streak, search: Search) -> Point:
