@@ -42,6 +42,7 @@ def main():
         shutil.copy(HERE / "kernel.h", folder)
         settings = {
             "LD_PRELOAD": str(driver),
+            "JAXSCAN_CACHE": "off",  # The stand-in must see each compilation, to build the same text for itself.
             "STANDIN_CARDS": "\n".join(lines),
             "STANDIN_VERSION": str(1000 * major + 10 * minor),
             "STANDIN_FOLDER": folder,
