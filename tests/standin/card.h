@@ -41,6 +41,7 @@ inline Result refuse(Result result, const std::string &why) {
 }
 
 struct Buffer;
+struct Stream;
 
 // A card is also its own context and its own pool of memory.
 struct Card {
@@ -48,6 +49,7 @@ struct Card {
     std::string name;
     std::map<std::string, long> settings;
     std::map<char *, std::shared_ptr<Buffer>> buffers;
+    std::deque<Stream *> streams;
     std::mutex mutex;  // It guards all of the card's state, and is held while a kernel runs.
 
     long &operator[](const char *setting) { return settings.at(setting); }

@@ -71,8 +71,14 @@ extern "C" {
 
 long standin_compilations() { return compilations; }
 
+// A test may bring a dead card back to life. The tasks that it still has come to nothing first, as they would have.
 void standin_set(int number, const char *setting, long value) {
-    with_card(number, [&](Card &card) { return answer(&card[setting], value); });
+    with_card(number, [&](Card &card) {
+        for (Stream *stream : card.streams) {
+            if (card.error()) stream->advance(stream->queued);
+        }
+        return answer(&card[setting], value);
+    });
 }
 
 long standin_get(int number, const char *setting) {
@@ -167,7 +173,7 @@ Result cuCtxGetStreamPriorityRange(int *least, int *greatest) {
 // Streams and events. A stream is never deleted, since events and buffers may still refer to it.
 
 Result cuStreamCreateWithPriority(Stream **stream) {
-    return in_context([&](Card &card) { return answer(stream, new Stream{&card}); });
+    return in_context([&](Card &card) { return answer(stream, card.streams.emplace_back(new Stream{&card})); });
 }
 
 Result cuStreamDestroy(Stream *stream) {
